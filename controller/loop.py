@@ -1,0 +1,95 @@
+"""The timed loop.
+
+Tick n is due at origin + n / rate. It reads, computes and writes with no pause between, then hands one row
+to the ring. A tick that cannot start before the next one is due is missed: the loop goes on at the nearest
+deadline and never catches up in a burst. Meanwhile the output holds its last value. A bad tick (a failed
+exchange or an unusable reading) writes zero force; more than `max_bad` in a row raise.
+
+Not checked here: signals, commands and the keeper. The caller sees to those between calls of `run`.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+from tdas.base.errors import InstrumentError, LinkError
+from tdas.controller.clock import Clock
+from tdas.controller.feedback import Feedback
+from tdas.drivers.rig import Rig
+from tdas.records.ring import SampleRing
+
+
+class TimedLoop:
+    """Joins a clock, the instruments, the feedback and the ring. `report` hears of each bad tick."""
+
+    def __init__(
+        self,
+        clock: Clock,
+        rate: float,
+        rig: Rig,
+        feedback: Feedback,
+        ring: SampleRing,
+        max_bad: int,
+        report: Callable[[str], None],
+    ) -> None:
+        self._clock, self._rig, self._feedback, self._ring = clock, rig, feedback, ring
+        self._period, self._max_bad, self._report = 1 / rate, max_bad, report
+        self._unlogged = self._bad_in_a_row = 0
+        self._last_bad_row = -2
+        self.origin = 0.0
+        self.tick = self.missed = self.bad = 0
+
+    def due(self) -> float:
+        """When the next tick is due."""
+        return self.origin + self.tick * self._period
+
+    def run(self, end: int) -> None:
+        """Run the ticks before `end`. Return early after a miss or a bad tick."""
+        wait, now, period, origin = self._clock.wait, self._clock.now, self._period, self.origin
+        read, respond, write = self._rig.read, self._feedback.respond, self._rig.write
+        pack, memory, size, mask = self._ring.pack, self._ring.memory, self._ring.size, self._ring.mask
+        header, row, tick, skipped = self._ring.header, self._ring.written, self.tick, self._unlogged
+        problem = ""
+        try:
+            while tick < end and not problem:
+                due = origin + tick * period
+                started = wait(due)
+                if started - due >= period:
+                    late = round((started - due) / period)
+                    tick, skipped, self.missed = tick + late, skipped + late, self.missed + late
+                    return
+                try:
+                    readings = read()
+                except LinkError as error:
+                    readings, problem = [math.nan] * self._ring.channels, str(error)
+                sampled = now()
+                outputs = respond(tick, readings)
+                if outputs is None:
+                    outputs = self._feedback.neutral(tick)
+                    problem = problem or f"The reading {list(readings)} is an overload or not a number."
+                try:
+                    write(outputs)
+                except LinkError as error:
+                    outputs, problem = _unknown(outputs), problem or str(error)
+                pack(memory, (row & mask) * size, tick, skipped, started, sampled, now(), *readings, *outputs)
+                header[0] = row = row + 1
+                tick, skipped = tick + 1, 0
+        finally:
+            self.tick, self._unlogged = tick, skipped
+        if problem:
+            self._ride_out(problem, row)
+
+    def _ride_out(self, problem: str, row: int) -> None:
+        self.bad += 1
+        self._bad_in_a_row = self._bad_in_a_row + 1 if row == self._last_bad_row + 1 else 1
+        self._last_bad_row = row
+        self._report(problem)
+        if self._bad_in_a_row > self._max_bad:
+            raise InstrumentError(
+                f"{self._bad_in_a_row} bad ticks in a row (loop.max_bad_ticks is {self._max_bad}). "
+                f"The last: {problem}"
+            )
+
+
+def _unknown(outputs: Sequence[float]) -> Sequence[float]:
+    """What to log after a failed write: nobody knows what the instrument holds."""
+    return [math.nan] * len(outputs)

@@ -1,0 +1,76 @@
+"""What the loop asks of an instrument."""
+
+import abc
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from tdas.base.errors import InputError
+
+
+@dataclass(frozen=True)
+class Port:
+    """One channel as a driver sees it. `limits` and `safe` matter for outputs only."""
+
+    channel: str
+    unit: str = "V"
+    limits: tuple[float, float] = (-math.inf, math.inf)
+    safe: float = 0.0
+
+    def require_within(self, low: float, high: float) -> None:
+        """Refuse limits that the instrument would clip or reject."""
+        if self.limits[0] < low or self.limits[1] > high:
+            shift = " A force of both signs needs an offset and a level shift." if low == 0 else ""
+            raise InputError(
+                f"Output {self.channel} spans {low:g} to {high:g} {self.unit}, but its limits are "
+                f"{list(self.limits)}. Narrow them.{shift}"
+            )
+
+
+class Driver(abc.ABC):
+    """One instrument. The constructor takes the keys of its `[instruments.NAME]` table and does no I/O.
+
+    The calls come in this order: `configure`, `open`, any number of `read`, `write` and `make_safe`, `close`.
+    A failed exchange raises `LinkError` and must leave no stale reply for the next one.
+    """
+
+    timeout: float = 0.0
+    """The longest that one exchange may take, in s. The watchdog allows for it."""
+    simulated: bool = False
+    """Whether it runs on the clock given to `use_clock`, and so on a virtual one too."""
+    outputs_withheld: bool = False
+    """Set before `configure` when the experiment has outputs here, but they must not be touched."""
+    inputs: Sequence[Port] = ()
+    outputs: Sequence[Port] = ()
+
+    def configure(self, inputs: Sequence[Port], outputs: Sequence[Port]) -> None:
+        """Take the channels in use. Override to raise `InputError` for impossible ones. No I/O."""
+        self.inputs, self.outputs = inputs, outputs
+
+    def use_clock(self, now: Callable[[], float]) -> None:  # noqa: B027 (optional for subclasses)
+        """Take the loop's clock. Only simulated instruments need it."""
+
+    @abc.abstractmethod
+    def open(self) -> str:
+        """Connect, set up, and return the instrument's identification."""
+
+    @abc.abstractmethod
+    def read(self) -> Sequence[float]:
+        """One value for each input; not finite for an overload."""
+
+    @abc.abstractmethod
+    def write(self, values: Sequence[float]) -> None:
+        """Set every output."""
+
+    def make_safe(self) -> None:
+        """Write the safe values. Override to confirm that they arrived."""
+        self.write([port.safe for port in self.outputs])
+
+    def close(self) -> None:  # noqa: B027 (optional for subclasses)
+        """Hand the instrument back, leaving the outputs as they are. Must tolerate being closed."""
+
+    def rescue(self) -> None:
+        """Write the safe values over a fresh connection. May run in another process, with no `open` before."""
+        self.close()
+        self.open()
+        self.make_safe()

@@ -1,0 +1,51 @@
+"""How a run ended."""
+
+from dataclasses import dataclass, field
+
+from tdas.base.errors import TdasError
+from tdas.base.units import show
+
+
+@dataclass(frozen=True)
+class RunResult:
+    """The summary of a run. Times are in s."""
+
+    ended: str
+    """completed, stopped, interrupted, tripped, fault or hung."""
+    message: str
+    safe: bool
+    """Whether the safe values were written."""
+    ticks: int
+    missed: int
+    """Ticks skipped because their time had passed."""
+    bad: int
+    """Ticks with a failed exchange or an unusable reading."""
+    lost: int = 0
+    """Ticks that ran but are not in the log, because the disk stalled."""
+    io_latency: float = 0.0
+    """The median time from the middle of a reading to the end of its write."""
+    jitter: dict[str, float] = field(default_factory=dict)
+    """Percentiles of how late the ticks began."""
+    path: str | None = None
+
+    @property
+    def failed(self) -> bool:
+        """Whether something went wrong."""
+        return self.ended in ("tripped", "fault", "hung")
+
+    def __str__(self) -> str:
+        lines = [f"{self.ended}: {self.ticks} ticks, {self.missed} missed, {self.bad} bad, {self.lost} lost"]
+        if self.jitter.get("max"):
+            late = ", ".join(f"{name} {show(value, 's')}" for name, value in self.jitter.items())
+            lines += [f"I/O latency {show(self.io_latency, 's')}; ticks late by {late}"]
+        if self.missed > 0.05 * self.ticks:
+            lines += ["Over 5 % of the ticks were missed. Lower loop.rate; `tdas check` shows what is possible."]
+        return "\n".join([*lines, *filter(None, [self.message, self.path and f"log: {self.path}"])])
+
+
+class RunEnded(TdasError):
+    """A run ended before its time. The outputs have been seen to; `result` says how it went."""
+
+    def __init__(self, result: RunResult) -> None:
+        super().__init__(result.message or f"The run has ended ({result.ended}).")
+        self.result = result

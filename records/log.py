@@ -1,0 +1,178 @@
+"""The HDF5 log: writing it and reading it. docs/log-format.md describes the format."""
+
+import contextlib
+import datetime
+import importlib.metadata
+import json
+import os
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from tdas.base.errors import InputError
+from tdas.base.files import PathLike, new_file
+from tdas.records.recording import DETAIL_BYTES, Event, Header, Recording
+
+FORMAT_VERSION = 1
+FLUSH_INTERVAL = 0.1
+_LIBRARY = ("v110", "v110")  # the oldest file layout that has single-writer/multiple-reader mode
+
+# Time comes last: it is written last, so a row that has a time is whole.
+_COLUMNS = {
+    "tick": ("samples/tick", "i8", ""),
+    "missed": ("timing/missed", "i8", ""),
+    "lateness": ("timing/lateness", "f4", "s"),
+    "latency": ("timing/latency", "f4", "s"),
+    "input": ("samples/input", "f8", ""),
+    "output": ("samples/output", "f8", ""),
+    "time": ("samples/time", "f8", "s"),
+}
+_EVENT = np.dtype([("tick", "i8"), ("time", "f8"), ("kind", "S16"), ("detail", f"S{DETAIL_BYTES}")])
+_JSON_FIELDS = ("experiment", "instruments", "notes")
+
+
+class LogWriter:
+    """Appends to an open log. Each dataset is flushed as it is written."""
+
+    def __init__(self, file: h5py.File) -> None:
+        self.file = file
+        self._events = file["events"]
+        self._columns = {name: file[path] for name, (path, _, _) in _COLUMNS.items() if path in file}
+
+    def append(self, columns: Mapping[str, NDArray[Any]]) -> None:
+        """Add rows."""
+        for name, dataset in self._columns.items():
+            _extend(dataset, columns[name])
+
+    def note(self, events: Sequence[Event]) -> None:
+        """Add events."""
+        rows = [(e.tick, e.time, e.kind.encode(), json.dumps(e.detail).encode()) for e in events]
+        _extend(self._events, np.array(rows, _EVENT))
+
+    def copy(self, recording: Recording) -> None:
+        """Add all of a recording."""
+        self.note(recording.events)
+        for block in recording.blocks():
+            self.append(block)
+
+
+def _extend(dataset: h5py.Dataset, rows: NDArray[Any]) -> None:
+    if len(rows):
+        start = len(dataset)
+        dataset.resize(start + len(rows), axis=0)
+        dataset[start:] = rows
+        dataset.flush()
+
+
+@contextlib.contextmanager
+def new_log(path: PathLike, header: Header, *, supersede: bool = False) -> Iterator[LogWriter]:
+    """Write a log that appears under its name only when the block ends."""
+    with new_file(path, supersede=supersede) as scratch, h5py.File(scratch, "x", libver=_LIBRARY) as file:
+        _lay_out(file, header)
+        yield LogWriter(file)
+
+
+def reopen_live(path: PathLike) -> LogWriter:
+    """Open a log for appending so that it can be read meanwhile, and after a crash at any moment."""
+    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    access.set_libver_bounds(h5py.h5f.LIBVER_V110, h5py.h5f.LIBVER_V110)
+    access.set_fclose_degree(h5py.h5f.CLOSE_STRONG)
+    # One call: opening first and switching mode after leaves a moment in which a crash locks the file.
+    mode = h5py.h5f.ACC_RDWR | h5py.h5f.ACC_SWMR_WRITE
+    return LogWriter(h5py.File(h5py.h5f.open(os.fsencode(path), mode, fapl=access)))
+
+
+def _lay_out(file: h5py.File, header: Header) -> None:
+    file.attrs.update(
+        format="tdas",
+        format_version=FORMAT_VERSION,
+        kind=header.kind,
+        software=header.software or f"tdas {importlib.metadata.version('tdas')}",
+        created=header.created or datetime.datetime.now().astimezone().isoformat(timespec="seconds"),
+        default="entry",
+    )
+    for name in _JSON_FIELDS:
+        file[name] = json.dumps(getattr(header, name), indent=1)
+    file["experiment_text"] = header.experiment_text
+    file.create_dataset("events", (0,), _EVENT, maxshape=(None,), chunks=(8,))
+    channels = {
+        "input": (header.input_names, header.input_units),
+        "output": (header.output_names, header.output_units),
+    }
+    for name in ("input", "time") if header.kind == "capture" else _COLUMNS:
+        path, dtype, unit = _COLUMNS[name]
+        width = (len(channels[name][0]),) if name in channels else ()
+        dataset = file.create_dataset(path, (0, *width), dtype, maxshape=(None, *width), chunks=(4096, *width))
+        if name in channels:
+            names, units = channels[name]
+            dataset.attrs.update(channels=names, channel_units=units)
+            unit = ", ".join(dict.fromkeys(units))
+        dataset.attrs["units"] = unit
+    samples = file["samples"]
+    samples.attrs.update(NX_class="NXdata", signal="input", axes=["time", "."], time_indices=0)
+    if "output" in samples:
+        samples.attrs["auxiliary_signals"] = ["output"]
+    entry = file.create_group("entry")
+    entry.attrs.update(NX_class="NXentry", default="data")
+    entry["data"] = h5py.SoftLink("/samples")
+
+
+def open_log(path: PathLike) -> Recording:
+    """Open a log, finished, crashed or still being written, as it stands now."""
+    file = _open(path)
+    try:
+        if file.attrs.get("format") != "tdas":
+            raise InputError(f"{path} is an HDF5 file but not a tdas log. Export its samples as CSV.")
+        if file.attrs["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{path} was written by a newer {file.attrs['software']}. Upgrade tdas.")
+        columns = {name: file[at] for name, (at, _, _) in reversed(_COLUMNS.items()) if at in file}
+        named: dict[str, Any] = {name: json.loads(file[name][()]) for name in _JSON_FIELDS}
+        for side in {"input", "output"} & set(columns):
+            named[f"{side}_names"] = list(columns[side].attrs["channels"])
+            named[f"{side}_units"] = list(columns[side].attrs["channel_units"])
+        named.update({name: file.attrs[name] for name in ("kind", "created", "software")})
+        header = Header(experiment_text=file["experiment_text"][()].decode(), **named)
+        recording = Recording(header, columns, close=file.close)
+        # After the samples: a writer stores an event before the samples that it governs.
+        for tick, moment, kind, detail in file["events"][()].tolist():
+            if kind:
+                recording.events.append(Event(tick, moment, kind.decode(), json.loads(detail)))
+    except BaseException as error:
+        file.close()
+        if isinstance(error, KeyError | OSError | json.JSONDecodeError):
+            raise InputError(f"{path} is damaged ({error}). Use another copy of it.") from None
+        raise
+    return recording
+
+
+def _open(path: PathLike) -> h5py.File:
+    # An ordinary open comes first, as only it notices a file that was cut short in copying.
+    for live in (False, True, True):
+        try:
+            return h5py.File(path, "r", swmr=live)
+        except OSError as error:
+            problem = str(error)
+            if "truncated" in problem and not _marked_open(path):
+                break
+            time.sleep(0.1 * live)  # the writer holds a lock for a moment as it opens and closes
+    raise InputError(f"Cannot open {path} as a log ({problem}). Check the path, or use another copy of it.")
+
+
+def _marked_open(path: PathLike) -> bool:
+    """Whether the superblock's consistency flags say that a writer has, or had, the file."""
+    with Path(path).open("rb") as file:
+        return file.read(12)[11:] != b"\0"
+
+
+def is_being_written(path: PathLike) -> bool:
+    """Whether a writer is at work on the log. A live writer touches it at every flush."""
+    before = Path(path).stat().st_mtime_ns
+    if not _marked_open(path):
+        return False
+    time.sleep(6 * FLUSH_INTERVAL)
+    return Path(path).stat().st_mtime_ns != before

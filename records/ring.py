@@ -1,0 +1,118 @@
+"""Bounded buffers in shared memory, each with one writer and one reader.
+
+The writer never waits: when the reader falls a whole ring behind, the oldest entries are overwritten and the
+reader counts them as lost. The header sits behind the entries: [entries written, entries read].
+"""
+
+import contextlib
+import json
+import mmap
+import os
+import struct
+import tempfile
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tdas.records.recording import DETAIL_BYTES
+
+_HEADER_BYTES = 64
+
+
+class Ring:
+    """`capacity` (a power of two) entries of `size` bytes. With `path`, attach to another process's ring."""
+
+    def __init__(self, size: int, capacity: int, path: str | None = None) -> None:
+        self.size, self.capacity, self.mask = size, capacity, capacity - 1
+        total = size * capacity + _HEADER_BYTES
+        if path is None:
+            # A ring on disk would let a stalled disk stall the loop.
+            folder = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
+            handle, path = tempfile.mkstemp(prefix="tdas-", dir=folder)
+            with os.fdopen(handle, "wb") as file:
+                file.write(bytes(total))
+        self.path = path
+        with open(path, "r+b") as file:
+            self.memory = mmap.mmap(file.fileno(), total)
+        self.memory[::mmap.PAGESIZE]  # fault the pages in now, not in the loop
+        self.header = memoryview(self.memory)[size * capacity :].cast("q")
+
+    @property
+    def written(self) -> int:
+        """How many entries were ever written."""
+        return self.header[0]
+
+    @property
+    def backlog(self) -> int:
+        """How many entries wait for the reader."""
+        return self.header[0] - self.header[1]
+
+    def copy(self, start: int, stop: int) -> bytes:
+        """The entries from `start` to `stop`, at most a ring's worth."""
+        first, length = (start & self.mask) * self.size, (stop - start) * self.size
+        wrapped = max(0, first + length - self.capacity * self.size)
+        return self.memory[first : first + length - wrapped] + self.memory[:wrapped]
+
+    def take(self, stop: int) -> tuple[bytes, int]:
+        """Consume the entries before `stop`. Return those that survive, and how many were lost."""
+        start = max(self.header[1], stop - self.capacity)
+        data = self.copy(start, stop)
+        # The writer may have lapped us during the copy, and may be halfway through one more entry.
+        intact = min(stop, max(start, self.written + 1 - self.capacity))
+        lost, self.header[1] = intact - self.header[1], stop
+        return data[(intact - start) * self.size :], lost
+
+    def unlink(self) -> None:
+        """Remove the ring's name; those attached keep the memory. Windows allows it only after `close`."""
+        with contextlib.suppress(OSError):
+            os.unlink(self.path)
+
+    def close(self) -> None:
+        """Detach, and remove the name."""
+        self.header.release()
+        self.memory.close()
+        self.unlink()
+
+
+class SampleRing(Ring):
+    """Rows of float64: tick, ticks missed before it, three time stamps, readings, outputs."""
+
+    def __init__(self, channels: int, rate: float, path: str | None = None) -> None:
+        row = struct.Struct(f"{5 + 2 * channels}d")
+        # At least 4 s of ticks and 65,536 rows; at most 262,144 rows (15 MB for one channel).
+        super().__init__(row.size, 1 << min(18, max(16, int(4 * rate).bit_length())), path)
+        self.channels, self.pack = channels, row.pack_into
+
+    def columns(self, data: bytes, origin: float, rate: float) -> dict[str, NDArray[Any]]:
+        """Turn rows into the log's columns. The reading is dated to the middle of its exchange."""
+        rows = np.frombuffer(data).reshape(-1, self.size // 8)
+        tick, missed, started, sampled, written = rows[:, :5].T
+        middle = (started + sampled) / 2
+        return {
+            "tick": tick.astype(np.int64),
+            "missed": missed.astype(np.int64),
+            "lateness": started - (origin + tick * (1 / rate)),
+            "latency": written - middle,
+            "input": rows[:, 5 : 5 + self.channels],
+            "output": rows[:, 5 + self.channels :],
+            "time": middle - origin,
+        }
+
+
+class MessageRing(Ring):
+    """Small JSON messages."""
+
+    def __init__(self, capacity: int, path: str | None = None) -> None:
+        super().__init__(DETAIL_BYTES + 128, capacity, path)
+
+    def send(self, message: Any) -> None:
+        """Add a message."""
+        start = (self.written & self.mask) * self.size
+        self.memory[start : start + self.size] = json.dumps(message).encode().ljust(self.size)
+        self.header[0] += 1
+
+    def receive(self) -> tuple[list[Any], int]:
+        """The waiting messages, and how many were lost."""
+        data, lost = self.take(self.written)
+        return [json.loads(data[at : at + self.size]) for at in range(0, len(data), self.size)], lost
