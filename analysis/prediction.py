@@ -66,7 +66,7 @@ def spectrum(model: Model, gain: float, delay: float, count: int = 6) -> Spectru
 
 
 def leading_exponent(
-    model: Model, gain: ArrayLike, delay: ArrayLike, progress: Callable[[int], object] = lambda _: None
+    model: Model, gain: ArrayLike, delay: ArrayLike, progress: Callable[[float], object] = lambda _: None
 ) -> NDArray[np.complex128]:
     """The rightmost exponent for arrays of gains and delays, which broadcast against each other."""
     gains, delays = np.broadcast_arrays(np.asarray(gain, float), np.asarray(delay, float))
@@ -81,7 +81,7 @@ def leading_exponent(
         with np.errstate(all="ignore"):
             found = leaders(Characteristic(model, gains.flat[some], delays.flat[some]))
         result[some] = found.real + 1j * np.abs(found.imag)
-        progress(len(some))
+        progress((start + len(some)) / len(closed))
     return result.reshape(gains.shape)
 
 
@@ -111,7 +111,7 @@ class Domain:
 
 
 def domain(
-    model: Model, gains: ArrayLike, delays: ArrayLike, progress: Callable[[int], object] = lambda _: None
+    model: Model, gains: ArrayLike, delays: ArrayLike, progress: Callable[[float], object] = lambda _: None
 ) -> Domain:
     """The domain of control: the loop is stable where `rate` is negative."""
     gain, delay = np.asarray(gains, float).ravel(), np.asarray(delays, float).ravel()

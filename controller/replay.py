@@ -41,7 +41,7 @@ def replay_ticks(
     events: Sequence[Event],
     header: Header,
     out: PathLike | None,
-    progress: Callable[[int], object],
+    progress: Callable[[float], object],
 ) -> Replay:
     """Run `events`' settings over the recording's readings, and write the result to `out` if given."""
     pending = deque(sorted((e for e in events if e.kind in ("start", "control", "pause")), key=lambda e: e.tick))
@@ -50,7 +50,7 @@ def replay_ticks(
     offsets = [channel.offset for channel in channels[1]]
     idle = Control(0.0, 1 / rate, enabled=False)
     feedback: Feedback | None = None
-    difference = force = 0.0
+    difference = force = done = 0.0
     with contextlib.ExitStack() as stack:
         log = None if out is None else stack.enter_context(new_log(out, dataclasses.replace(header, kind="replay")))
         for block in recording.blocks():
@@ -75,7 +75,8 @@ def replay_ticks(
                 difference = float(np.fmax.reduce(gaps, axis=None, initial=difference))
             if log:
                 log.append({**block, "output": replayed})
-            progress(len(outputs))
+            done += len(outputs)
+            progress(done / len(recording))
         if log:
             log.note(events)
     lost = sum(event.detail["samples"] for event in losses)

@@ -142,6 +142,16 @@ class Session:
                 with self._busy():
                     self._pause()
 
+    def _complete(self) -> RunResult:
+        """Run for the experiment's duration, and close. Being stopped is no error here."""
+        try:
+            with self:
+                self.advance(self.experiment.loop.duration)
+        except RunEnded as ending:
+            if ending.result.failed:
+                raise
+        return self.close()
+
     def _log(self, kind: str, **detail: Any) -> None:
         if self.result is None:
             self._events.send([self._loop.tick, self.time, kind, shorten(detail)])
@@ -329,6 +339,4 @@ class Session:
 
 def run(experiment: Experiment, out: PathLike, *, progress: bool = False) -> RunResult:
     """Run an experiment for its duration and log it to `out`. A fault raises `RunEnded`."""
-    with Session(experiment, out, progress=progress) as session:
-        session.advance(experiment.loop.duration)
-    return session.close()
+    return Session(experiment, out, progress=progress)._complete()

@@ -1,0 +1,256 @@
+"""A recording's measured exponents beside the predicted ones."""
+
+import csv
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from tdas.analysis.characteristic import Array
+from tdas.analysis.fitting import Fit, fit
+from tdas.analysis.plant import Plant, StatedPlant
+from tdas.analysis.stretches import Reader, Samples, Stretch, find_stretches, outline
+from tdas.analysis.verdict import Assumptions, Case, Cause, Prediction, Verdict, diagnose, judge
+from tdas.analysis.window import Trace, envelope
+from tdas.base.errors import InputError
+from tdas.base.files import PathLike, new_file
+from tdas.base.units import show
+from tdas.controller.settings import Control, Output
+from tdas.records.formats import Progress, inert
+from tdas.records.recording import Header, Recording
+from tdas.records.timing import Timing
+
+
+@dataclass(frozen=True)
+class Segment:
+    """One stretch of constant settings, from `start` to `stop` in s."""
+
+    start: float
+    stop: float
+    settings: Control | None
+    fit: Fit
+    predicted: Prediction | None = None
+    verdict: Verdict = "inconclusive"
+    reason: str = "There is no plant to predict from."
+    cause: Cause | None = None
+    saturated: float = 0.0
+    """The share of the fitted window in which an output was at a limit."""
+    envelope: tuple[Array, Array, Array] | None = field(default=None, repr=False, compare=False)
+    """Times, and the amplitude of the signal and of the fit."""
+
+    @property
+    def control(self) -> bool:
+        """Whether the loop was closed."""
+        return self.settings is not None and self.settings.active
+
+    def summary(self) -> dict[str, Any]:
+        """As `tdas analyze --json` prints it."""
+        found, roots = self.fit, self.predicted.roots if self.predicted else ()
+
+        def matched(exponent: complex) -> dict[str, float] | None:
+            near = [root for root in roots if abs(root - exponent) < 0.5 * abs(root.real) + 0.03 * root.imag]
+            root = min(near, key=lambda value: abs(value - exponent), default=None)
+            return None if root is None else {"rate": root.real, "omega": root.imag}
+
+        keys = ("rate", "rate_error", "omega", "omega_error")
+        return {
+            "start": self.start,
+            "stop": self.stop,
+            "control": self.control,
+            "gain": self.settings and self.settings.gain,
+            "delay": self.settings and self.settings.delay,
+            "trend": found.trend,
+            "measured": found.measured and {key: getattr(found.measured, key) for key in keys},
+            "predicted": self.predicted and {key: getattr(self.predicted, key) for key in keys},
+            "verdict": self.verdict,
+            "cause": self.cause and self.cause.name,
+            "cause_value": self.cause and self.cause.value,
+            "poor_model": found.poor_model,
+            "window": found.window,
+            "modes": [{**vars(mode), "predicted": matched(mode.exponent)} for mode in found.modes],
+            "notes": self.notes,
+        }
+
+    @property
+    def notes(self) -> list[str]:
+        """All that there is to say about it in words."""
+        return [*self.fit.notes, *filter(None, [self.reason, self.cause and self.cause.text])]
+
+    @property
+    def title(self) -> str:
+        """Its times and settings."""
+        span = f"{self.start:.4g} to {self.stop:.4g} s"
+        if self.settings is None:
+            return span
+        return f"{span}, " + (f"gain {self.settings.gain:.4g}, delay {show(self.settings.delay, 's')}" if self.control else "control off")
+
+    def __str__(self) -> str:
+        lines = [f"measured   {self.fit.measured or 'nothing'}"]
+        lines += [f"predicted  {self.predicted}"] if self.predicted else []
+        lines += ["fitted     {:.4g} to {:.4g} s".format(*self.fit.window)] if self.fit.window else []
+        return "\n  ".join([f"{self.title}: {self.fit.trend}, {self.verdict}", *lines, *self.notes])
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The comparison for a whole recording. Print it, or pass it to `write_report`."""
+
+    segments: list[Segment]
+    notes: list[str]
+    """Where the plant and the latency came from, and the like."""
+    tolerance: float
+    assumed: Assumptions | None = field(repr=False)
+    header: Header = field(repr=False)
+    timing: Timing | None = field(repr=False)
+    outline: dict[str, Array] = field(repr=False)
+
+    def summary(self) -> dict[str, Any]:
+        """As `tdas analyze --json` prints it."""
+        timing = self.timing and {key: getattr(self.timing, key) for key in ("ticks", "missed", "io_latency", "jitter")}
+        segments = [segment.summary() for segment in self.segments]
+        return {"segments": segments, "tolerance": self.tolerance, "timing": timing, "notes": self.notes}
+
+    def write_csv(self, path: PathLike) -> None:
+        """One row to a segment."""
+        plain = ("start", "stop", "control", "gain", "delay", "trend", "verdict", "cause", "poor_model")
+        nested = [(side, key) for side in ("measured", "predicted") for key in ("rate", "rate_error", "omega", "omega_error")]
+        with new_file(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+            writer = csv.writer(file)
+            writer.writerow([*plain, *(f"{side}_{key}" for side, key in nested)])
+            for row in self.summary()["segments"]:
+                writer.writerow(inert([*(row[key] for key in plain), *(row[side] and row[side][key] for side, key in nested)]))
+
+    def __str__(self) -> str:
+        if self.header.kind != "sweep":
+            return "\n".join([*map(str, self.segments), *self.notes])
+        verdicts = [segment.verdict for segment in self.segments]
+        counts = ", ".join(f"{verdicts.count(word)} {word}" for word in ("agrees", "inconclusive", "disagrees"))
+        decaying = sum(segment.fit.trend == "decaying" for segment in self.segments)
+        causes = {segment.cause.text for segment in self.segments if segment.cause}
+        return "\n".join([f"{len(verdicts)} points, {decaying} decaying. Verdicts: {counts}.", *causes, *self.notes])
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What is known about how a recording was made."""
+
+    plant: StatedPlant | None
+    loop_rate: float | None
+    outputs: Sequence[Output] = ()
+    control: Control | None = None
+    """For a capture, which has no settings of its own."""
+
+
+def compare(
+    recording: Recording,
+    conditions: Conditions,
+    channels: Sequence[int],
+    window: tuple[float | None, float | None],
+    tolerance: float,
+    progress: Progress,
+) -> Analysis:
+    """Fit every stretch and judge it. With either end of `window` given, all between them is fitted."""
+    timing = Timing.of(recording) if "latency" in recording else None
+    stated, notes = conditions.plant, list(recording.header.notes.get("remarks", []))
+    latency = stated.io_latency if stated and stated.io_latency is not None else timing.io_latency if timing else 0.0
+    first = 0 if window[0] is None else recording.find("time", window[0])
+    last = len(recording) if window[1] is None else recording.find("time", math.nextafter(window[1], math.inf))
+    if first >= last and window != (None, None):
+        span = "It runs from {:.6g} to {:.6g} s.".format(*(recording.read("time", at, at + 1)[0] for at in (0, len(recording) - 1))) if len(recording) else ""
+        raise InputError(f"The recording has no samples between --from and --to. {span}")
+    stretches = [s._replace(start=max(s.start, first), stop=min(s.stop, last)) for s in find_stretches(recording) if s.start < last and s.stop > first]
+    reader, segments = Reader(recording, channels, conditions.outputs, conditions.loop_rate), []
+    for stretch in stretches:
+        segment = _measure(recording, reader, stretch, latency, by_hand=window != (None, None))
+        segments.append(dataclasses.replace(segment, settings=stretch.control or conditions.control))
+        progress(len(segments) / len(stretches))
+
+    source = None
+    if stated is not None:
+        notes.append("The plant is the stated one.")
+    elif timing:
+        source, stated = _plant_from(segments, len(recording.header.input_names))
+        notes.append(
+            f"The plant is from the stretch {source.title}, with an input gain of 1 assumed."
+            if source
+            else "There is no [plant], and no stretch with control off shows its rate. Add [plant], or run `tdas tune`."
+        )
+    assumed = None
+    if stated is not None:
+        if stated.io_latency is None and timing:  # nobody knows when within its exchange a reading is taken
+            stated = dataclasses.replace(stated, io_latency=latency, io_latency_error=latency / 2)
+            notes.append(f"The I/O latency, {show(latency, 's')}, is the one that the run measured.")
+        assumed = Assumptions(stated, conditions.loop_rate)
+        segments = _explained([_judged(s, assumed, tolerance, s is source) for s in segments], assumed, tolerance)
+    if timing and timing.missed > 0.02 * timing.ticks:
+        notes.append(f"{timing.missed} ticks were missed, which the prediction does not allow for.")
+    return Analysis(segments, notes, tolerance, assumed, recording.header, timing, outline(recording, 0, len(recording)))
+
+
+def _measure(recording: Recording, reader: Reader, stretch: Stretch, latency: float, by_hand: bool) -> Segment:
+    samples, control = reader.read(stretch.start, stretch.stop), stretch.control
+    start, stop = (float(recording.read("time", row, row + 1)[0]) for row in (stretch.start, stretch.stop - 1))
+    used = samples
+    if control and not by_hand:  # until the delay has passed, the force still depends on the settings before
+        settling = latency + (control.delay + control.latency) * control.active
+        used = Samples(*(column[samples.time.searchsorted(start + min(settling, (stop - start) / 2)) :] for column in samples))
+    is_point = recording.header.kind == "sweep"
+    found = fit(used.time, used.values, whole=by_hand or is_point, saturated=used.saturated, driven=control is None, max_modes=3 if is_point else 5)
+    inside = used.saturated[slice(*used.time.searchsorted(found.window))] if found.window else used.saturated
+    return Segment(start, stop, control, found, saturated=float(inside.mean()) if len(inside) else 0.0, envelope=_envelopes(samples, found))
+
+
+def _envelopes(samples: Samples, found: Fit) -> tuple[Array, Array, Array] | None:
+    if not (found.measured and found.curve and found.window):
+        return None
+    good = np.isfinite(samples.values).all(axis=1) & (np.diff(samples.time, prepend=-np.inf) > 0)
+    if good.sum() < 4:
+        return None
+    time, signal = Trace(samples.time, samples.values, good, good).part(good).even(found.channel)
+    fitted = np.where((time >= found.window[0]) & (time <= found.window[1]), 0.0, np.nan)
+    inside = np.isfinite(fitted)
+    if found.measured.omega and inside.sum() > 3:
+        period = math.tau / found.measured.omega / (time[1] - time[0])
+        level, fitted[inside] = envelope(signal, period), envelope(found.curve(time[inside]), period)
+    else:
+        rest = float(found.curve(np.array([found.window[0] - 40 / (found.measured.rate or -1.0)]))[0])
+        level, fitted[inside] = np.abs(signal - rest), np.abs(found.curve(time[inside]) - rest)
+    keep = np.union1d(np.arange(0, len(time), len(time) // 600 + 1), np.flatnonzero(inside)[:: inside.sum() // 300 + 1])
+    return time[keep], level[keep], fitted[keep]
+
+
+def _plant_from(segments: Sequence[Segment], channels: int) -> tuple[Segment | None, StatedPlant | None]:
+    free = [(s, s.fit.measured) for s in segments if not s.control and s.fit.trend != "steady" and s.fit.measured and s.fit.measured.omega]
+    if not free or channels > 2:
+        return None, None
+    source, mode = min(free, key=lambda pair: pair[1].rate_error)
+    plant = Plant.focus(mode.rate, mode.omega, "single" if channels == 1 else "diagonal")
+    return source, StatedPlant(plant, None, mode.rate_error, mode.omega_error)
+
+
+def _judged(segment: Segment, assumed: Assumptions, tolerance: float, is_source: bool) -> Segment:
+    if is_source:
+        return dataclasses.replace(segment, reason="The plant was taken from this stretch, so it proves nothing.")
+    mode = segment.fit.measured
+    predicted = assumed.predict(segment.settings or Control(0.0, 1.0), mode.omega if mode else None)
+    verdict, reason = judge(segment.fit, predicted, assumed.stated.plant.leader.real, tolerance)
+    return dataclasses.replace(segment, predicted=predicted, verdict=verdict, reason=reason)
+
+
+def _explained(segments: list[Segment], assumed: Assumptions, tolerance: float) -> list[Segment]:
+    def held_back(segment: Segment) -> bool:
+        """Saturated, and not because the loop itself drove the signal up."""
+        level = segment.envelope[1] if segment.envelope else np.ones(1)
+        return segment.saturated > 0.1 and bool(level[-1] <= 1.03 * level[0])
+
+    wrong = [s for s in segments if s.verdict == "disagrees" and not held_back(s)]
+    cause = None
+    if wrong:
+        right = [s for s in segments if s.verdict == "agrees"]
+        chosen = wrong[:: math.ceil(len(wrong) / 4)] + sorted(right, key=lambda s: s.control)[:2]
+        cause = diagnose(assumed, [Case(s.settings or Control(0.0, 1.0), s.fit) for s in chosen], tolerance)
+    limits = Cause("saturation", None, "The best single cause: saturation. An output sat at its limit; widen the limits or start smaller.")
+    return [dataclasses.replace(s, cause=limits if held_back(s) else cause) if s.verdict == "disagrees" else s for s in segments]

@@ -1,0 +1,128 @@
+"""What the text around a table says about it: column names, units, and settings such as the sample interval."""
+
+import re
+from typing import NamedTuple
+
+from tdas.base.units import PREFIXES
+from tdas.records.layout import COMMENT, Layout
+
+_WORDS = {"milli": "m", "micro": "u", "nano": "n", "pico": "p", "kilo": "k"}
+_SCALED = (("s", r"s|S|sec|secs|[Ss]econds?|Sekunden?"), ("V", r"V|[Vv]olts?"), ("A", r"A|[Aa]mp(?:ere)?s?"), ("Hz", r"Hz|S/s|Sa/s"))
+_OTHER_UNIT = re.compile(r"dB\w*|deg|rad|°C?|%|g|W|K|[Oo]hms?|Ω|m/s\S*|a\.u\.|[Ss]equence")
+_UNIT_IN_NAME = (r"(.*?)\s*[(\[]\s*([^()\[\]]+?)\s*[)\]]", r"(.*?)\s*(?:\bin\s+|/\s*)(\S+)", r"(CH\d+)(m?[VA])", r"(.+)[_ ](?-i:([mnuµμ]?s|sec\w*|[mu]V))")
+
+
+class Unit(NamedTuple):
+    """A unit as its SI symbol, and how many of that make one of it."""
+
+    symbol: str
+    factor: float = 1.0
+
+
+def read_unit(text: str) -> Unit | None:
+    """The unit that `text` names, if any."""
+    text = text.strip("()[] ").replace("\ufffd", "u")
+    if text in ("min", "h"):
+        return Unit("s", 60.0 if text == "min" else 3600.0)
+    for word, prefix in _WORDS.items():
+        text = re.sub(f"(?i)^{word}", prefix, text)
+    for symbol, spellings in _SCALED:
+        if match := re.fullmatch(f"([{''.join(PREFIXES)}]?)(?:{spellings})", text):
+            return Unit(symbol, 10.0 ** PREFIXES[match[1]])
+    return Unit(text) if _OTHER_UNIT.fullmatch(text) else None
+
+
+class Heading(NamedTuple):
+    """One column's name and unit. Either may be unstated."""
+
+    name: str
+    unit: Unit | None
+
+
+class Headings:
+    """Reads the lines above, and the cells beside, a table."""
+
+    def __init__(self, lines: list[str], layout: Layout) -> None:
+        self._layout = layout
+        texts = [COMMENT.sub("", line, 1) if COMMENT.match(line) and '"' not in line[:2] else line for line in lines[: layout.first]]
+        self._above = [row for row in map(self._split, texts) if any(row)]
+        beside = [layout.dialect.split(line)[: layout.columns[0]] for line in lines[layout.first : layout.first + 40]]
+        self._settings: dict[str, list[str]] = {}
+        for row in [*self._above, *beside]:
+            if row and row[0]:
+                key, *value = re.split(r"\s*[:=]\s*", row[0], maxsplit=1)
+                self._settings[_key(key)] = value if any(value) else ["", *row[1:]]
+        for line in texts:  # a line of prose, which the separator may have cut anywhere
+            if match := re.match(r"([^:=]+)[:=]\s*(\S.*)", line):
+                self._settings.setdefault(_key(match[1]), [match[2]])
+        for names, values in zip(self._above[-2:], self._above[-1:] if len(self._above) > 1 else [], strict=False):
+            for name, value in list(zip(names, values, strict=False))[layout.columns[-1] + 1 :]:
+                self._settings[_key(name)] = [value]
+        self.columns = self._columns()
+        """A heading for each of the layout's columns."""
+
+    def _split(self, line: str) -> list[str]:
+        if self._layout.dialect.separator or '"' in line:
+            return self._layout.dialect.split(line)
+        spaced = re.split(r"\s{2,}|\t", line.strip())
+        return spaced if len(spaced) == len(self._layout.columns) else re.split(r"\s+(?![(\[](?<=[^)\]]\s.))", line.strip())
+
+    def number(self, keys: tuple[str, ...], symbol: str) -> float | None:
+        """The first of these settings that holds a number, in the SI unit `symbol`."""
+        for key in keys:
+            for cell in self._settings.get(key, []):
+                match = re.fullmatch(r"(?:CH\d:)?([+-]?[\d.,]+(?:[eE][+-]?\d+)?)\s*(\S*)(?: CH.*)?", cell)
+                unit = match and (read_unit(match[2]) if match[2] else Unit(symbol))
+                if match and unit and unit.symbol == symbol and len(re.findall("[.,]", match[1])) < 2:
+                    return float(match[1].replace(",", ".")) * unit.factor
+        return None
+
+    def unit(self, keys: tuple[str, ...], column: int) -> Unit | None:
+        """The unit that one of these settings gives to a column, or to all."""
+        for key in keys:
+            cells = self._settings.get(key, [])
+            filled = list(filter(None, cells))
+            if len(filled) > 1:
+                filled = cells[column : column + 1] if not cells[0] and any(cells[column : column + 1]) else []
+            if filled:
+                return read_unit(filled[0]) or (Unit(filled[0]) if key == "y unit label" else None)
+        return None
+
+    def text(self, key: str) -> str:
+        """A setting's text."""
+        return next(filter(None, self._settings.get(key, [])), "")
+
+    def _columns(self) -> list[Heading]:
+        columns = self._layout.columns
+
+        def cells(row: list[str]) -> list[str]:
+            picked = [row[column] if column < len(row) else "" for column in columns]
+            # One name too few, and none for the last column: it is the first that has none.
+            return ["", *picked[:-1]] if len(picked) > 1 and all(picked[:-1]) and not picked[-1] else picked
+
+        rows = [cells(row) for row in self._above if not row[0].endswith(":")]
+        units = [""] * len(columns)
+        if rows and any(rows[-1]):
+            marked = [bool(read_unit(cell) or re.fullmatch(r"[(\[].*[)\]]", cell)) for cell in rows[-1] if cell]
+            if all(marked) and (len(rows) > 1 or len(columns) == 1 or getattr(read_unit(rows[-1][0]), "symbol", "") == "s"):
+                units = rows.pop()
+        names = rows[-1] if rows and sum(map(bool, rows[-1])) >= max(len(columns) - 1, 1) else [""] * len(columns)
+        if len(columns) == 2 and not names[0] and len(self._above) > 0 and len(names[1].split()) > 2:
+            names = ["", ""]  # a title, not a name
+        return [_heading(name, unit) for name, unit in zip(names, units, strict=True)]
+
+
+def _key(text: str) -> str:
+    return " ".join(re.split(r"[\s_]+", text.lower().strip(": ")))
+
+
+def _heading(name: str, unit_cell: str) -> Heading:
+    if unit_cell:
+        return Heading(name, read_unit(unit_cell) or Unit(unit_cell.strip("()[]")))
+    for shape in _UNIT_IN_NAME:
+        match = re.fullmatch(shape, name, re.IGNORECASE)
+        if match and match[1] not in ("V", "I") and (unit := read_unit(match[2])):  # V(a) is a node's voltage
+            return Heading(match[1], unit)
+        if match and match[1] in ("V", "I") and (unit := read_unit(match[2])) and unit.symbol in "VA" and match[2] != "A":
+            return Heading(match[1], unit)
+    return Heading(name, read_unit(name) if re.fullmatch(r"(?i)(milli|micro|nano)?seconds?", name) else None)

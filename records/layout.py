@@ -1,0 +1,121 @@
+"""Where the numbers are in a text table: its separator, its decimal mark, its first row and its columns."""
+
+import collections
+import csv
+import math
+import re
+from dataclasses import dataclass
+
+from tdas.base.errors import InputError
+
+COMMENT = re.compile(r'\s*"?(#(?![A-Z/]+[!?0]|N/A)|%|//)\s*')
+_NUMBER = {
+    mark: re.compile(rf"[+-]?(\d+{re.escape(mark)}?\d*|{re.escape(mark)}\d+)([eE][+-]?\d+)?", re.ASCII) for mark in ".,"
+}
+_OVER_RANGE = re.compile(r"([+-]?)(∞|inf(inity)?|over(load|range|flow)?|ovld|ol|1\.#INF\d*)", re.IGNORECASE)
+_MISSING = re.compile(r"[+-]?(nan|n/?a|n\.a\.|null|none|\?+|\ufffd+|-*|—|\*+|#[A-Z/0]+[!?]?|1\.#\w+)", re.IGNORECASE)
+_CLOCK = re.compile(r"(?:[\d/.-]{6,10}[ T]+)?(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?) ?([AP]M)?(?:Z|[+-]\d\d:?\d\d)?")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How a line splits into cells, and a cell becomes a number. No separator means white space."""
+
+    separator: str | None
+    decimal: str
+
+    def split(self, line: str) -> list[str]:
+        """The cells of a line, trimmed."""
+        if '"' in line:
+            cells = next(csv.reader([line if self.separator else line.strip()], delimiter=self.separator or " ", skipinitialspace=True))
+        else:
+            cells = line.split(self.separator)
+        return [cell.strip() for cell in cells]
+
+    def value(self, cell: str) -> float | None:
+        """A number; infinite for an over-range mark, NaN for a gap, None for any other text."""
+        cell = cell.replace("−", "-")
+        if _NUMBER[self.decimal].fullmatch(cell):
+            return float(cell.replace(",", "."))
+        if over := _OVER_RANGE.fullmatch(cell):
+            return -math.inf if over[1] == "-" else math.inf
+        return math.nan if _MISSING.fullmatch(cell) else None
+
+    def kind(self, cell: str) -> str:
+        """n for a number, c for a clock time, - for a gap, t for text."""
+        value = self.value(cell)
+        if value is None:
+            return "c" if _CLOCK.fullmatch(cell) else "t"
+        return "-" if math.isnan(value) else "n"
+
+
+def time_of_day(cell: str) -> float | None:
+    """Seconds since midnight. The date is ignored, so its order of day and month does not matter."""
+    if not (match := _CLOCK.fullmatch(cell)):
+        return None
+    hour = int(match[1]) % 12 + 12 * (match[4] == "PM") if match[4] else int(match[1])
+    return 3600 * hour + 60 * int(match[2]) + float(match[3].replace(",", "."))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The block of numbers in a file."""
+
+    dialect: Dialect
+    first: int
+    """The index of its first line."""
+    columns: list[int]
+    """The columns that hold numbers."""
+    clock: int | None
+    """The column that holds clock times, if there is one."""
+
+
+def find_layout(lines: list[str], name: str) -> Layout:
+    """Find the layout from a file's first lines."""
+    numbered = {i: line for i, line in enumerate(lines) if line.strip(" \t,;\"\xa0") and not COMMENT.match(line)}
+    dialect = _find_dialect(list(numbered.values()))
+    kinds = {i: "".join(map(dialect.kind, dialect.split(line))) for i, line in numbered.items()}
+    votes: dict[tuple[int, ...], float] = collections.defaultdict(float)
+    for kind in kinds.values():
+        numeric = tuple(column for column, letter in enumerate(kind) if letter == "n")
+        votes[numeric] += len(numeric) * (0.3 if "t" in kind else 1)
+    usual = max(votes, key=lambda numeric: votes[numeric], default=())
+    if not usual:
+        raise InputError(f"{name} holds no table of numbers. Export the samples as CSV or text.")
+
+    def is_sample(row: int) -> bool:
+        cells = {kinds[row][column : column + 1] for column in usual}
+        return "n" in cells and cells <= {"n", "-", ""}
+
+    rows = list(kinds)
+    full = [row for row in rows if all(kinds[row][column : column + 1] == "n" for column in usual)]
+    plain = [row for row in full if "t" not in kinds[row]]
+    place = rows.index(plain[0] if len(plain) > len(full) / 4 else full[len(full) // 2])
+    while place and is_sample(rows[place - 1]):  # rows with gaps, or with settings beside the samples
+        place -= 1
+    samples = [kinds[row] for row in rows[place:] if is_sample(row)]
+    columns = []
+    for column in range(max(map(len, samples))):
+        letters = "".join(kind[column : column + 1] for kind in samples)
+        beside = column < usual[0] and any("t" in kind[: column + 1] for kind in samples[:20])
+        if column in usual or ("n" in letters and "t" not in letters and not beside):
+            columns.append(column)
+    clock = samples[-1].find("c")
+    return Layout(dialect, rows[place], columns, None if clock < 0 else clock)
+
+
+def _find_dialect(lines: list[str]) -> Dialect:
+    """The one under which most of the later lines' text is numbers. Ties go to the likelier."""
+    sample = lines[-min(100, (len(lines) + 1) // 2) :] if len(lines) > 60 else lines
+
+    def merit(dialect: Dialect) -> float:
+        rows = [[dialect.kind(cell) for cell in dialect.split(line) if cell] for line in sample]
+        shares = [(row.count("n") + row.count("c") + row.count("-")) / len(row) for row in rows if "n" in row]
+        return round(sum(share**4 for share in shares), 6)
+
+    dialects = [Dialect(separator, mark) for separator in ("\t", ";", ",", "|", None) for mark in ".,"]
+    if all(re.fullmatch(r"\s*[+-]?\d+(,\d+([eE][+-]?\d+)?)?\s*", line) for line in sample[len(sample) // 2 :]):
+        # One column with decimal commas, or two of integers? Integers have no leading zero and no "-0".
+        if not any(re.search(r"(^|\s)-0,|,0\d|,\d+[eE]", line) for line in sample) and any("," in line for line in sample):
+            return Dialect(",", ".")
+    return max(dialects, key=merit)
