@@ -248,3 +248,11 @@ def minimal_gain(model: Model) -> tuple[float, float]:
     gain = float(min(found, key=lambda k: abs(k) * (1 + 1e-6 * (k < 0))))
     delays, rates = notches(gain)
     return gain, float(delays[rates < rates.min() + 1e-7 * search.speed][0])
+
+
+def rough_setting(model: Model) -> tuple[float, float]:
+    """A forgiving gain and delay for a plant that is only roughly known, from the grid alone."""
+    search = _Search(model)
+    worst = scipy.ndimage.maximum_filter(search.grid, 3) + search.grid
+    place = worst.argmin()
+    return float(search.gains.flat[place]), max(float(search.delays.flat[place]), model.tick)

@@ -1,0 +1,1 @@
+"""The command line and the live view. Nothing here is meant to be imported."""

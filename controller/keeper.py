@@ -110,7 +110,9 @@ class _Keeper:
             with new_log(path, header, supersede=self._config["resume"]) as log:
                 if self._config["resume"]:
                     with open_log(path) as earlier:
-                        log.copy(earlier)
+                        end = int(earlier.read("tick", len(earlier) - 1)[0]) + 1 if len(earlier) else -1
+                        earlier.events = [event for event in earlier.events if event.tick <= end]
+                        log.copy(earlier)  # without events whose samples a kill kept out of the log
             self._log = reopen_live(path)
         if self._config["progress"]:
             self._status = Status(self._config["duration"], header.input_units[0])

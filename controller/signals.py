@@ -1,8 +1,10 @@
 """Ctrl-C, SIGTERM and SIGHUP: make every open run safe, then let the signal have its usual effect."""
 
 import atexit
+import contextlib
 import signal
 import threading
+from collections.abc import Iterator
 from types import FrameType
 from typing import Any, Protocol
 
@@ -51,6 +53,24 @@ def forget(run: Stoppable) -> None:
         for number, handler in _previous.items():
             if signal.getsignal(number) is _handle:
                 signal.signal(number, handler or signal.SIG_DFL)
+
+
+class _Unwinding:
+    def _on_signal(self, number: int) -> bool:
+        return False
+
+    def close(self) -> None:
+        pass
+
+
+@contextlib.contextmanager
+def raising() -> Iterator[None]:
+    """Turn the signals into exceptions, for code that makes its outputs safe in a `finally`."""
+    watch(marker := _Unwinding())
+    try:
+        yield
+    finally:
+        forget(marker)
 
 
 def deliver(number: int, frame: FrameType | None = None) -> None:

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import tomlkit
+
 from tdas.base.errors import InputError
 from tdas.base.files import PathLike, new_file
 from tdas.base.tables import Table, read_toml
@@ -81,3 +83,24 @@ def write_template(path: PathLike) -> None:
     """Write a commented experiment file to start from."""
     with new_file(path) as scratch:
         scratch.write_bytes((Path(__file__).parent / "template.toml").read_bytes())
+
+
+def write_tuned(source: PathLike, overrides: Table, tuned: Experiment, path: PathLike) -> None:
+    """Write the file `source` anew, comments and all, with the settings and the plant of `tuned`."""
+    assert tuned.control and isinstance(tuned.plant, Mapping)
+    document: Any = tomlkit.parse(read_toml(Path(source))[1])
+    apply_overrides(document, overrides)
+    if (folder := Path(source).absolute().parent) != Path(path).absolute().parent:
+        for _, instrument, key in file_references(document):
+            instrument[key] = (folder / instrument[key]).as_posix()
+    document.pop("changes", None)
+    found = {"control": {"gain": tuned.control.gain, "delay": tuned.control.delay}, "plant": tuned.plant}
+    for name, values in found.items():
+        if name not in document:
+            document[name] = tomlkit.table().add(tomlkit.comment("Found by `tdas tune`."))
+        for key in set(document[name]) - {*values, "start"}:
+            del document[name][key]
+        document[name].update(values)
+    document["loop"].setdefault("duration", tuned.loop.duration)
+    with new_file(path) as scratch:
+        scratch.write_text(tomlkit.dumps(document), encoding="utf-8")

@@ -2,6 +2,7 @@
 
 import math
 import random
+import threading
 import time
 from collections import deque
 from collections.abc import Callable
@@ -63,6 +64,8 @@ class Bench:
         self._time: float | None = None
         self.levels = [self._neutral] * len(self._drive)
         """The last value written to each output."""
+        self.lock = threading.Lock()
+        """Held by a server while it uses the bench."""
 
     def use_clock(self, now: Callable[[], float]) -> None:
         """Run on another clock. The circuit waits, as it is now, for the next reading."""

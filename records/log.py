@@ -84,7 +84,11 @@ def reopen_live(path: PathLike) -> LogWriter:
     access.set_fclose_degree(h5py.h5f.CLOSE_STRONG)
     # One call: opening first and switching mode after leaves a moment in which a crash locks the file.
     mode = h5py.h5f.ACC_RDWR | h5py.h5f.ACC_SWMR_WRITE
-    return LogWriter(h5py.File(h5py.h5f.open(os.fsencode(path), mode, fapl=access)))
+    for _ in range(100):  # a reader that came at this very moment holds a lock
+        with contextlib.suppress(BlockingIOError):
+            return LogWriter(h5py.File(h5py.h5f.open(os.fsencode(path), mode, fapl=access)))
+        time.sleep(0.05)
+    raise InputError(f"Another program holds {path} open. Close it there")
 
 
 def _lay_out(file: h5py.File, header: Header) -> None:

@@ -1,0 +1,130 @@
+"""The commands that deal with instruments."""
+
+import contextlib
+import time
+from argparse import Namespace
+from pathlib import Path
+
+import tomlkit
+
+from tdas import experiment as procedures
+from tdas.base.errors import InputError, TdasError
+from tdas.base.files import require_new, unused
+from tdas.cli.arguments import grid, overrides
+from tdas.cli.live import steering
+from tdas.cli.output import Outcome, emit, progress, remark
+from tdas.drivers.profile import known_profiles, load_profile
+from tdas.drivers.registry import known_drivers
+from tdas.experiment import demo as demonstration
+from tdas.experiment.checking import check_conformance
+from tdas.experiment.file import write_template, write_tuned
+from tdas.mock_instruments.bench import CIRCUITS, Bench
+from tdas.mock_instruments.server import MockServer
+
+# A converter that spans only positive voltages needs the circuit in the middle of its range.
+_LEVEL_SHIFTS = {"red-pitaya-slow": 0.9, "firmata": 2.5}
+
+
+def _experiment(options: Namespace) -> procedures.Experiment:
+    return procedures.load_experiment(options.experiment, overrides(options))
+
+
+def demo(options: Namespace) -> Outcome:
+    remark("A mock oscillator grows for 2.5 s behind a SCPI server on loopback; then control switches on.")
+    analysis = demonstration.demo(Path(options.out) if options.out else unused(Path("tdas-demo")), progress=True)
+    return Outcome(analysis.summary(), analysis)
+
+
+def init(options: Namespace) -> Outcome:
+    write_template(options.experiment)
+    return Outcome({"path": options.experiment}, f"Wrote {options.experiment}. Try: tdas run {options.experiment} --out run.h5")
+
+
+def list_(options: Namespace) -> Outcome:
+    def first_line(thing: object) -> str:
+        return (thing.__doc__ or "").split("\n")[0]
+
+    facts: dict[str, dict[str, str]] = {"drivers": {}, "profiles": {}}
+    for kind, names in (("drivers", known_drivers()), ("profiles", known_profiles())):
+        for name, source in names.items():
+            try:
+                facts[kind][name] = first_line(source.load()) if kind == "drivers" else load_profile(name).description
+            except (ImportError, AttributeError, TdasError) as error:
+                facts[kind][name] = f"(fails to load: {error})"
+    facts["circuits"] = {name: first_line(circuit) for name, circuit in CIRCUITS.items()}
+    parts = ["\n".join([kind, *(f"  {name:17}{text}" for name, text in rows.items())]) for kind, rows in facts.items()]
+    return Outcome(facts, "\n\n".join(parts))
+
+
+def check(options: Namespace) -> Outcome:
+    if options.conformance and not options.move_outputs:
+        raise InputError("The conformance checks drive each output to its limits. Add --move-outputs to allow that.")
+    experiment = _experiment(options)
+    found = procedures.check(experiment, move_outputs=options.move_outputs)
+    passed = check_conformance(experiment) if options.conformance else []
+    facts = {**vars(found), "max_frequency": found.max_frequency, "passed": passed}
+    return Outcome(facts, "\n".join([str(found), *(f"passed       {name}" for name in passed)]))
+
+
+def tune(options: Namespace) -> Outcome:
+    experiment, out = _experiment(options), require_new(options.out)
+    log = Path(options.log) if options.log else unused(out.with_name(f"{out.stem}-tune.h5"))
+    if log.absolute() == out.absolute():
+        raise InputError("--log and --out name the same file. Give each its own.")
+    found = procedures.tune(experiment, log, say=remark)
+    write_tuned(options.experiment, overrides(options), found.experiment, out := unused(out))
+    return Outcome({**found.summary(), "path": str(out), "log": str(log)}, f"{found}\nWrote {out}; log: {log}")
+
+
+def run(options: Namespace) -> Outcome:
+    experiment = _experiment(options)
+    if experiment.loop.duration is None and experiment.loop.clock == "virtual":
+        raise InputError("On the virtual clock a run with no end fills the disk. Set loop.duration.")
+    if experiment.control is None:
+        remark("There is no [control], so this run only records.")
+    with steering(require_new(options.out), options.port) if options.live else contextlib.nullcontext() as mailbox:
+        session = procedures.Session(experiment, options.out, progress=True, _mailbox=mailbox)
+        try:
+            result = session._complete()
+        except (KeyboardInterrupt, SystemExit) as stop:
+            result = session.close()
+            return Outcome(vars(result), result, int(getattr(stop, "code", 130)))
+    return Outcome(vars(result), result)
+
+
+def sweep(options: Namespace) -> Outcome:
+    try:
+        with progress("sweeping") as report:
+            procedures.sweep(_experiment(options), *grid(options), options.out, progress=report)
+    except (KeyboardInterrupt, procedures.RunEnded):
+        remark("The same command resumes this sweep.")
+        raise
+    with progress("fitting") as report:
+        analysis = procedures.analyze(options.out, progress=report)
+    keys = ("rate", "rate_error", "omega", "omega_error")
+    points = [{**row, **(row["measured"] or dict.fromkeys(keys))} for row in analysis.summary()["segments"]]
+    hint = f"For the figures: tdas analyze {options.out} --report sweep.html"
+    return Outcome({"points": points, "path": options.out}, f"{analysis}\n{hint}")
+
+
+def mock(options: Namespace) -> None:
+    names = options.profile or ["generic"]
+    shift = next((_LEVEL_SHIFTS[name] for name in names if name in _LEVEL_SHIFTS), 0.0)
+    values = {"circuit": options.circuit, "offset": shift, "output_offset": shift, **overrides(options)}
+    if shift and options.circuit == "oscillator":
+        values.setdefault("amplitude", shift / 2)
+    bench, port = Bench(**values), 5025 if options.port is None else options.port
+    with contextlib.ExitStack() as stack:
+        stack.callback(bench.circuit.close)
+        servers = [
+            stack.enter_context(MockServer(bench, name, port=port and port + place, serial=options.serial))
+            for place, name in enumerate(names)
+        ]
+        facts = {"instruments": {name: server.table for name, server in zip(names, servers, strict=True)}}
+        notes = [f"# The circuit's probes: {', '.join(bench.circuit.probes)}. Its drives: {', '.join(bench.circuit.drives)}."]
+        notes += [f"# Inputs and outputs need offset = {shift}."] * bool(shift)
+        emit(Outcome({**servers[0].table, **facts}, "\n".join([tomlkit.dumps(facts), *notes])), options.json)
+        remark("Serving until Ctrl-C.")
+        with contextlib.suppress(KeyboardInterrupt):
+            while True:
+                time.sleep(1)

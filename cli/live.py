@@ -1,0 +1,152 @@
+"""The live page's server. It only reads the log, and reaches the loop only through a small mailbox.
+
+It listens on loopback. Every address holds a random token, and a request must name this server as its host
+and its origin, so that no other web page can read the data or move an output.
+"""
+
+import contextlib
+import hmac
+import importlib.util
+import json
+import os
+import secrets
+import sys
+import threading
+from collections.abc import Iterator
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from typing import Any
+
+from tdas.base.children import dismiss, spawn
+from tdas.base.errors import InputError, TdasError
+from tdas.base.tables import check_keys
+from tdas.base.units import whole
+from tdas.cli.live_state import LiveState
+from tdas.cli.output import remark, to_json
+from tdas.experiment.session import MAILBOX_SLOTS
+from tdas.records.ring import MessageRing
+
+_POLICY = "default-src 'self'; style-src 'unsafe-inline'; img-src data: blob:; frame-ancestors 'none'"
+
+
+class LiveServer(ThreadingHTTPServer):
+    """Read-only unless it has a mailbox."""
+
+    def __init__(self, log: Path, port: int, mailbox: MessageRing | None = None) -> None:
+        plotly = importlib.util.find_spec("plotly")
+        if plotly is None or plotly.origin is None:
+            raise InputError("The live view needs the package plotly. Install it: pip install plotly")
+        here = Path(__file__).parent
+        self.files = {
+            "": (here / "live.html", "text/html; charset=utf-8"),
+            "live.js": (here / "live.js", "text/javascript; charset=utf-8"),
+            "plotly.js": (Path(plotly.origin).parent / "package_data" / "plotly.min.js", "text/javascript; charset=utf-8"),
+        }
+        self.state, self.mailbox, self.sending = LiveState(log), mailbox, threading.Lock()
+        self.token = secrets.token_urlsafe(18)
+        try:
+            super().__init__(("127.0.0.1", whole(port, "--port", 0, 65535)), _Handler)
+        except OSError as error:
+            raise InputError(f"Cannot listen on port {port} ({error.strerror}). Choose another, or leave --port out.") from None
+        self.url = f"http://127.0.0.1:{self.server_port}/{self.token}/"
+        if hasattr(os, "nice"):
+            os.nice(10)  # the loop comes first
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: LiveServer
+    timeout = 10
+
+    def log_message(self, *_: Any) -> None:
+        pass
+
+    def _route(self) -> str | None:
+        """What is asked for, if the request may ask."""
+        hosts = [f"{name}:{self.server.server_port}" for name in ("127.0.0.1", "localhost")]
+        host, (token, _, route) = self.headers.get("Host"), self.path[1:].partition("/")
+        own = host in hosts and self.headers.get("Origin", f"http://{host}") == f"http://{host}"
+        if own and hmac.compare_digest(token.encode(), self.server.token.encode()):
+            return route
+        self._json(403, {"error": "Open the whole address that tdas printed."})
+        return None
+
+    def _send(self, status: int, body: bytes, kind: str) -> None:
+        with contextlib.suppress(OSError):
+            self.send_response(status)
+            for name, value in (
+                ("Content-Type", kind),
+                ("Content-Length", str(len(body))),
+                ("Content-Security-Policy", _POLICY),
+                ("Referrer-Policy", "same-origin"),
+                ("Cache-Control", "no-store"),
+                ("X-Content-Type-Options", "nosniff"),
+            ):
+                self.send_header(name, value)
+            self.end_headers()
+            self.wfile.write(body)
+
+    def _json(self, status: int, value: Any) -> None:
+        self._send(status, to_json(value).encode(), "application/json")
+
+    def do_GET(self) -> None:
+        route = self._route()
+        if route in self.server.files:
+            path, kind = self.server.files[route]
+            self._send(200, path.read_bytes(), kind)
+        elif route == "domain":
+            self._json(200, self.server.state.domain)
+        elif route == "state":
+            try:
+                self._json(200, {**self.server.state.look(), "steerable": self.server.mailbox is not None})
+            except TdasError as error:
+                self._json(503, {"error": str(error)})
+        elif route is not None:
+            self._json(404, {"error": "There is no such page."})
+
+    def do_POST(self) -> None:
+        route, mailbox = self._route(), self.server.mailbox
+        if route is None:
+            return
+        if mailbox is None or route not in ("control", "stop"):
+            self._json(405, {"error": "This view is read-only."})
+            return
+        try:
+            command: Any = "stop"
+            if route == "control":
+                body = json.loads(self.rfile.read(min(abs(int(self.headers.get("Content-Length", 0))), 1000)))
+                command = self.server.state.validate(dict(check_keys(body, ("gain", "delay", "enabled"), "control")))
+        except (ValueError, OverflowError) as error:
+            self._json(400, {"error": str(error)})
+            return
+        with self.server.sending:
+            mailbox.send(command)
+        self._json(200, {"sent": command})
+
+
+@contextlib.contextmanager
+def steering(log: Path, port: int) -> Iterator[MessageRing]:
+    """Serve the page from a process of its own, and yield the mailbox that its commands arrive in."""
+    with contextlib.closing(MessageRing(MAILBOX_SLOTS)) as mailbox:
+        child = spawn("tdas.cli.live", str(log.absolute()), str(port), mailbox.path)
+        try:
+            assert child.stdout
+            reply = json.loads(child.stdout.readline() or '{"error": "The live view failed to start."}')
+            if "error" in reply:
+                raise InputError(reply["error"])
+            mailbox.unlink()
+            remark(f"Live view: {reply['url']}")
+            yield mailbox
+        finally:
+            dismiss(child)
+
+
+if __name__ == "__main__":
+    try:
+        _server = LiveServer(Path(sys.argv[1]), int(sys.argv[2]), MessageRing(MAILBOX_SLOTS, sys.argv[3]))
+    except TdasError as _error:
+        print(json.dumps({"error": str(_error)}), flush=True)
+    else:
+        print(json.dumps({"url": _server.url}), flush=True)
+        threading.Thread(target=_server.serve_forever, daemon=True).start()
+        sys.stdin.read()
+        os._exit(0)  # without waiting for a fit

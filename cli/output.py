@@ -1,0 +1,67 @@
+"""What the commands print."""
+
+import contextlib
+import json
+import math
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+
+class Outcome(NamedTuple):
+    """A command's result for programs and for people, and its exit status."""
+
+    facts: dict[str, Any]
+    text: object
+    status: int = 0
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON: a number that is not finite becomes null."""
+
+    def plain(item: Any) -> Any:
+        if isinstance(item, dict):
+            return {key: plain(inner) for key, inner in item.items()}
+        if isinstance(item, list | tuple):
+            return [plain(inner) for inner in item]
+        if hasattr(item, "tolist"):
+            return plain(item.tolist())
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    return json.dumps(plain(value))
+
+
+def emit(outcome: Outcome, as_json: bool) -> None:
+    """Print to standard output, which may have been closed."""
+    try:
+        if text := to_json(outcome.facts) if as_json else str(outcome.text):
+            print(text, flush=True)
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def remark(message: str) -> None:
+    """Print to standard error, which may have been closed."""
+    with contextlib.suppress(OSError):
+        print(message, file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def progress(label: str) -> Iterator[Callable[[float], None]]:
+    """Yield a function that takes the share done: a bar on a terminal, else a line now and then. Quick work shows nothing."""
+    from tqdm import tqdm
+
+    shown, pause = time.perf_counter(), 1.0
+    layout = "{desc} {percentage:3.0f}%|{bar:25}| {elapsed}<{remaining}"
+    with tqdm(desc=label, total=1.0, bar_format=layout, delay=0.5, leave=False, disable=None) as bar:
+
+        def report(share: float) -> None:
+            nonlocal shown, pause
+            bar.update(min(share, 1.0) - bar.n)
+            if bar.disable and time.perf_counter() > shown + pause:
+                shown, pause = time.perf_counter(), 5.0
+                remark(f"{label} {share:.0%}")
+
+        yield report

@@ -1,0 +1,85 @@
+"""The commands that only compute."""
+
+import csv
+import dataclasses
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from tdas import analysis
+from tdas.analysis import figures
+from tdas.analysis.plant import StatedPlant
+from tdas.base.errors import InputError
+from tdas.base.files import new_file, require_new
+from tdas.base.tables import check_keys, choose
+from tdas.cli.arguments import grid, overrides
+from tdas.cli.output import Outcome, progress
+from tdas.controller.settings import Control
+from tdas.experiment.file import load_table, overridden
+from tdas.experiment.model import Loop
+
+_PLANT_FLAGS = ("growth_rate", "frequency", "input_gain", "input_phase", "io_latency")
+_LOOP_FLAGS = ("latency", "cutoff", "memory", "phase")
+
+
+def _model(options: Namespace, *flags: str) -> tuple[analysis.Model, dict[str, Any]]:
+    """The model from the file and the flags, and the `[control]` table."""
+    given = {f"plant.{name}": getattr(options, name) for name in _PLANT_FLAGS}
+    given |= {f"control.{name}": getattr(options, name) for name in (*_LOOP_FLAGS, *flags)}
+    given |= {"loop.rate": options.loop_rate}
+    changes = overrides(options) | {key: value for key, value in given.items() if value is not None}
+    table = load_table(options.experiment, changes)[0] if options.experiment else overridden({}, changes)
+    check_keys(table, ("loop", "control", "plant", "instruments", "inputs", "outputs", "changes"), "experiment")
+    plant = table.get("plant", {})
+    if isinstance(plant, dict) and "a" not in plant and not {"growth_rate", "frequency"} <= plant.keys():
+        raise InputError("The plant is missing. Give --growth-rate and --frequency, or a file with [plant]; `tdas tune` finds one.")
+    channels = len(table["inputs"]) if isinstance(table.get("inputs"), list) else 0
+    if options.coupling:
+        channels = 1 if choose(options.coupling, ("diagonal", "single"), "coupling") == "single" else 2
+    stated = StatedPlant.from_table(plant, channels)
+    settings = dict(check_keys(table.get("control", {}), [f.name for f in dataclasses.fields(Control)], "control"))
+    rate = check_keys(table.get("loop", {}), [f.name for f in dataclasses.fields(Loop)], "loop").get("rate")
+    control = Control.from_table({"gain": 0, "delay": 1, **settings})
+    return analysis.Model.of(stated.plant, control, rate, stated.io_latency or 0.0), settings
+
+
+def spectrum(options: Namespace) -> Outcome:
+    model, settings = _model(options, "gain", "delay")
+    if not {"gain", "delay"} <= settings.keys():
+        raise InputError("The setting is missing. Give --gain and --delay, or a file with [control].")
+    found = analysis.spectrum(model, settings["gain"], settings["delay"], options.count)
+    roots = [{"rate": root.real, "omega": root.imag} for root in found.roots]
+    text = f"{found}\n{'stable' if found.rate < 0 else 'not stable'}"
+    return Outcome({"roots": roots, "stable": found.rate < 0, "complete_above": found.complete_above}, text)
+
+
+def domain(options: Namespace) -> Outcome:
+    kind = choose(Path(options.out).suffix.lower(), (".h5", ".hdf5", ".csv", ".png", ".svg", ".pdf"), "--out ending")
+    model, out = _model(options)[0], require_new(options.out)
+    gains, delays = grid(options)
+    with progress("mapping") as report:
+        found = analysis.domain(model, gains, delays, report)
+    if kind in (".h5", ".hdf5"):
+        with new_file(out) as scratch, h5py.File(scratch, "x") as file:
+            for name, unit in (("gain", ""), ("delay", "s"), ("rate", "1/s"), ("omega", "rad/s")):
+                file.create_dataset(name, data=getattr(found, name)).attrs["units"] = unit
+            file.attrs.update(NX_class="NXdata", signal="rate", axes=["gain", "delay"], model=repr(model))
+    elif kind == ".csv":
+        columns = np.broadcast_arrays(found.gain[:, None], found.delay, found.rate, found.omega)
+        with new_file(out) as scratch, scratch.open("w", newline="") as table:
+            csv.writer(table).writerows([["gain", "delay", "rate", "omega"], *np.stack(columns, -1).reshape(-1, 4).tolist()])
+    else:
+        figure = figures.new_figure(7, 4.8)
+        figures.plot_domain(figure.subplots(), found)
+        figures.save_figure(figure, out)
+    return Outcome({**found.summary(), "path": str(out)}, f"{found}\nWrote {out}")
+
+
+def design(options: Namespace) -> Outcome:
+    if not options.max_gain > 0:
+        raise InputError("--max-gain must be above zero; gains of both signs are tried up to that size.")
+    found = analysis.design(_model(options)[0], options.max_gain)
+    return Outcome(dataclasses.asdict(found), found)

@@ -1,0 +1,86 @@
+"""Measuring one setting on the circuit itself, stable or not: hold, shake, switch over, stop in time."""
+
+import math
+
+from tdas.analysis.advice import design
+from tdas.analysis.identification import Record
+from tdas.analysis.model import Model
+from tdas.base.errors import InputError, NoSolutionError
+from tdas.controller.settings import Control
+from tdas.experiment.handling import Handler
+from tdas.experiment.model import Experiment
+from tdas.experiment.session import Session
+
+_LINEAR = 0.2  # of the limit cycle; a cubic loss is 4 % of the growth there
+
+
+def holding_setting(experiment: Experiment) -> Control:
+    """What holds the circuit between points: the experiment's own setting, or one designed for its plant."""
+    if any(output.headroom <= 0 for output in experiment.outputs):
+        raise InputError("outputs.offset lies on a limit, so the force has only one sign. Put it between the limits.")
+    stated, control = experiment.stated_plant(), experiment.control
+    if control and control.gain:
+        return control.changed({"enabled": True})
+    if stated is None:
+        raise InputError("A setting must hold the circuit between points. Add [control], or run `tdas tune` first.")
+    control = control or Control(0.0, 1.0)
+    found = design(Model.of(stated.plant, control, experiment.loop.rate, stated.io_latency or 0.0))
+    return control.changed({"gain": found.gain, "delay": found.delay, "enabled": True})
+
+
+class PointMeter:
+    """Measures settings one after another. The caller keeps the session `continuous` around each."""
+
+    def __init__(self, session: Session, hold: Control) -> None:
+        self._session, self._hold, self._circuit = session, hold, Handler(session)
+        self._size = 0.0  # of the shaking, for unit amplitude
+
+    def _largest(self, gain: float) -> float:
+        """The amplitude up to which both the circuit and the output stay linear."""
+        circuit = self._circuit
+        linear = max(circuit.free, 300 * circuit.noise) if circuit.stable else _LINEAR * circuit.free
+        return min(linear, 0.4 * circuit.headroom * (1 - abs(self._hold.memory)) / (abs(gain) or 1e-300))
+
+    def measure(self, gain: float, delay: float) -> tuple[int, Record]:
+        """Try a setting. Return the tick at which it was switched on, and the samples since."""
+        circuit, hold = self._circuit, self._hold
+        if not circuit.period:
+            self._session.retune(**{key: getattr(hold, key) for key in ("latency", "cutoff", "memory", "phase")})
+            circuit.watch(ceiling=2 * circuit.headroom / abs(hold.gain))
+            self._size = 0.5 * abs(hold.gain)
+            self._settle(0.0)
+            circuit.take()
+            circuit.step(2 * circuit.period)
+            circuit.centre = float(circuit.take().signal.mean())
+        cap = min(self._largest(gain), 3 * self._largest(hold.gain))
+        for share in (0.3, 0.01):  # the second try is for a growth so quick that the first was over too soon
+            level = min(max(share * cap, 3 * circuit.noise), 0.3 * cap)
+            self._settle(level / 2)
+            self._size = circuit.excite(level, self._size * level) / level
+            circuit.take()
+            start = self._session.time
+            if self._run(gain, delay, cap, level) > delay + 3 * circuit.period:
+                break
+        return round(start * circuit.rate), circuit.take()
+
+    def _settle(self, level: float) -> None:
+        circuit, hold = self._circuit, self._hold
+        level = max(level or self._largest(hold.gain) / 20, 1.5 * circuit.noise)
+        if not circuit.hold(hold.gain, hold.delay, level, 150) and circuit.amplitude > 0.3 * circuit.free and not circuit.stable:
+            raise NoSolutionError(
+                f"The setting gain {hold.gain:.4g}, delay {hold.delay:.4g} s does not bring the circuit back to its "
+                "fixed point. Put one that does in [control]; `tdas tune` finds it.",
+                "not held",
+            )
+
+    def _run(self, gain: float, delay: float, cap: float, level: float) -> float:
+        circuit, start = self._circuit, self._session.time
+        self._session.retune(gain=gain, delay=delay)
+
+        def over() -> bool:
+            faded = circuit.amplitude < max(circuit.noise, 1e-3 * level)
+            late = self._session.time - start > 4 * delay + 8 * circuit.period
+            return circuit.saturated or circuit.peak > cap + 3 * circuit.noise or (faded and late)
+
+        circuit.until(over, math.ceil(24 + 4 * delay / circuit.period), 0.25)
+        return self._session.time - start

@@ -1,0 +1,166 @@
+"""Mock function generators, and the Red Pitaya. The circuit is a high impedance."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from tdas.mock_instruments.bench import Bench
+from tdas.mock_instruments.scpi import Handler, Refusal, ScpiDevice, keyword, number, switch
+
+
+@dataclass
+class _Channel:
+    """As it is after power-on: off, a sine, and set for 50 Ω."""
+
+    on: bool = False
+    direct: bool = False
+    high_impedance: bool = False
+    offset: float = 0.0
+
+
+class _Generator(ScpiDevice):
+    def __init__(self, bench: Bench) -> None:
+        super().__init__(bench)
+        self.channels = [_Channel(), _Channel()]
+
+    def _change(self, index: int, **changes: object) -> None:
+        channel = self.channels[index]
+        vars(channel).update(changes)
+        # 50 Ω are in series. Told to expect 50 Ω more, it doubles the voltage to make up for the divider.
+        self.drive(index, channel.offset * (1 if channel.high_impedance else 2) * (channel.on and channel.direct))
+
+    def _set_offset(self, index: int, text: str) -> None:
+        most = 10 if self.channels[index].high_impedance else 5
+        self._change(index, offset=number(text, -most, most))
+
+    def _set_load(self, index: int, text: str) -> None:
+        self._change(index, high_impedance=keyword(text, "INFinity", "HZ", "50") != "50")
+
+    def _set_shape(self, index: int, text: str) -> None:
+        self._change(index, direct=keyword(text, "DC", "SINusoid", "SINE", "SQUare") == "DC")
+
+    def _switch(self, index: int, text: str) -> None:
+        self._change(index, on=switch(text))
+
+    def _load(self, index: int) -> str:
+        return "9.900000E+37" if self.channels[index].high_impedance else "5.000000E+01"
+
+
+class Keysight33500B(_Generator):
+    """Two outputs."""
+
+    identity = "Agilent Technologies,33522B,MOCK,5.02"
+
+    def commands(self) -> Mapping[str, Handler]:
+        return {
+            "OUTPut#": self._switch,
+            "OUTPut#:LOAD": self._set_load,
+            "OUTPut#:LOAD?": self._load,
+            "SOURce#:FUNCtion": self._set_shape,
+            "SOURce#:VOLTage:OFFSet": self._set_offset,
+        }
+
+
+class RigolDG1000Z(_Generator):
+    """Two outputs."""
+
+    identity = "Rigol Technologies,DG1062Z,MOCK,03.01"
+    no_error = '0,"No error"'
+
+    def commands(self) -> Mapping[str, Handler]:
+        def apply(index: int, _frequency: str, _amplitude: str, offset: str) -> None:
+            self._set_offset(index, offset)
+            self._set_shape(index, "DC")
+
+        return {
+            "OUTPut#[:STATe]": self._switch,
+            "OUTPut#:IMPedance": self._set_load,
+            "OUTPut#:IMPedance?": self._load,
+            "SOURce#:APPLy:DC": apply,
+            "SOURce#:VOLTage:OFFSet": self._set_offset,
+        }
+
+
+class SiglentSDG(_Generator):
+    """Two outputs, set by keys and values. Replies repeat the header."""
+
+    identity = "Siglent Technologies,SDG2042X,MOCK,2.01"
+
+    def commands(self) -> Mapping[str, Handler]:
+        def output(index: int, key: str, value: str = "") -> None:
+            if not value:
+                self._switch(index, key)
+            elif keyword(key, "LOAD", "PLRT") == "LOAD":
+                self._set_load(index, value)
+            else:
+                keyword(value, "NOR")
+
+        def wave(index: int, key: str, value: str) -> None:
+            (self._set_shape if keyword(key, "WVTP", "OFST") == "WVTP" else self._set_offset)(index, value)
+
+        def show_output(index: int) -> str:
+            channel = self.channels[index]
+            return f"C{index + 1}:OUTP {'ON' if channel.on else 'OFF'},LOAD,{'HZ' if channel.high_impedance else 50},PLRT,NOR"
+
+        def show_wave(index: int) -> str:
+            channel = self.channels[index]
+            return f"C{index + 1}:BSWV WVTP,{'DC' if channel.direct else 'SINE'},OFST,{channel.offset:g}V"
+
+        return {"C#:OUTPut": output, "C#:OUTPut?": show_output, "C#:BSWV": wave, "C#:BSWV?": show_wave}
+
+
+class RedPitaya(_Generator):
+    """Slow pins and fast channels. Lines need CR LF, and a reply comes in two pieces."""
+
+    identity = "REDPITAYA,INSTR2020,MOCK,01-21"
+    no_error = '0,"No error"'
+    ending = b"\r\n"
+    split_replies = True
+
+    def __init__(self, bench: Bench) -> None:
+        super().__init__(bench)
+        self.channels = [_Channel(high_impedance=True), _Channel(high_impedance=True)]
+        self._amplitudes, self._latest, self._acquiring = [1.0, 1.0], [0.0, 0.0], False
+
+    def commands(self) -> Mapping[str, Handler]:
+        return {
+            "*RST": lambda: None,  # as on the board, it makes nothing safe
+            "ANALOG:RST": self._reset_pins,
+            "ANALOG:PIN": self._set_pin,
+            "ANALOG:PIN?": self._read_pin,
+            "SOUR#:FUNC": self._set_shape,
+            "SOUR#:VOLT": lambda index, text: self._amplitudes.__setitem__(index, number(text, -1, 1)),
+            "SOUR#:VOLT:OFFS": self._set_offset,
+            "SOUR#:TRIG:INT": lambda index: None,
+            "OUTPUT#:STATE": self._switch,
+            "ACQ:DEC": self.setting("decimation", number, 1, 65536),
+            "ACQ:SOUR#:GAIN": self.setting("gain", keyword, "LV", "HV"),
+            "ACQ:DATA:UNITS": self.setting("units", keyword, "VOLTS", "RAW"),
+            "ACQ:DATA:FORMAT": self.setting("format", keyword, "ASCII", "BIN"),
+            "ACQ:TRIG": self.setting("trigger", keyword, "DISABLED", "NOW"),
+            "ACQ:START": lambda: setattr(self, "_acquiring", True),
+            "ACQ:SOUR#:DATA:LATest:N?": self._read_fast,
+        }
+
+    def _reset_pins(self) -> None:
+        for pin in range(4):
+            self.drive(pin, 0.0)
+
+    def _set_pin(self, name: str, text: str) -> None:
+        pin = int(keyword(name, "AOUT0", "AOUT1", "AOUT2", "AOUT3")[-1])
+        self.drive(pin, min(max(round(number(text, -1e30, 1e30) * 256 / 1.8), 0), 255) * 1.8 / 256)
+
+    def _read_pin(self, name: str) -> str:
+        pin = int(keyword(name, "AIN0", "AIN1", "AIN2", "AIN3")[-1])
+        return f"{min(max(round(self.measure(pin) * 4095 / 7), 0), 4095) * 7 / 4095:g}"
+
+    def _set_offset(self, index: int, text: str) -> None:
+        if abs(offset := number(text, -1e30, 1e30)) + abs(self._amplitudes[index]) > 1:
+            raise Refusal(9006, "Out of range")
+        self._change(index, offset=offset)
+
+    def _read_fast(self, index: int, count: str) -> str:
+        number(count, 1, 1)
+        if self._acquiring:
+            most = 20 if self.panel.get("gain") == "HV" else 1
+            self._latest[index] = min(max(self.measure(index), -most), most)
+        return f"{{{self._latest[index]:.6f}}}"
