@@ -1,0 +1,121 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import experiment, tdas
+
+from tdas.base import InputError
+from tdas.experiment import run
+from tdas.records import open_recording
+
+VALUES = [0.5, -0.25, 1.5, 0.125, -2.0, 0.75]
+
+
+def rows(shape, step=0.001, scale=1.0, decimal="."):
+    def spell(number):
+        return f"{number:.6f}".replace(".", decimal)
+
+    return "".join(shape.format(n=n, t=spell(n * step), v=spell(v * scale)) + "\n" for n, v in enumerate(VALUES))
+
+
+def opened(text, encoding="utf-8", **options):
+    Path("capture.txt").write_bytes(text.encode(encoding))
+    return open_recording("capture.txt", **options)
+
+
+SHAPES = {
+    "plain": "time (s),CH1 (V)\n" + rows("{t},{v}"),
+    "no header": rows("{t} {v}"),
+    "title and footer": "Ring-down, second try\n\nTime [ms];CH1 [mV]\n" + rows("{t};{v}", 1, 1000, ",") + "\nEnd of data\n",
+    "units row": "Zeit\tCH1\n(µs)\t(V)\n\n" + rows("{t}\t{v}", 1000, 1, ","),
+    "quoted": '"time_ms","CH1"\n' + rows('"{t}","{v}"', 1, 1, ","),
+    "comments": "# rate: 1 kHz\n# Time (s), CH1 (V)\n" + rows("{t}, {v}"),
+    "spaces": "Time (s)   CH1 (V)\n" + rows("  {t}   {v}"),
+    "index and increment": "X,CH1,Start,Increment,\nSequence,Volt,0.0,1e-3\n" + rows("{n},{v},"),
+    "row numbers": ",t,CH1\n" + rows("{n},{t},{v}"),
+    "time last": "CH1 in V,in s\n" + rows("{v},{t}"),
+    "settings beside": "Record Length,6,," + rows(",,,{t},{v},")[3:].replace(",,,", "Source,CH1,,", 1),
+    "interval only": "Sample Interval,1 ms\n\nCH1\n" + rows("{v}"),
+    "clock times": "stamp,CH1\n" + rows("2026-01-31 23:59:59.00{n},{v}"),
+    "separator hint": "sep=;\ntime;CH1\n" + rows("{t};{v}"),
+}
+
+
+@pytest.mark.parametrize(("encoding", "ending"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("cp1252", "\r")])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_every_shape_gives_the_same_samples(shape, encoding, ending):
+    capture = opened(SHAPES[shape].replace("\n", ending), encoding)
+    assert capture.header.input_names == ["CH1"]
+    assert capture.time == pytest.approx(np.arange(6) / 1000, abs=1e-9)
+    assert capture.input[:, 0] == pytest.approx(VALUES)
+
+
+def test_gaps_and_overloads_are_not_finite():
+    capture = opened("t,a,b\n0.0,,1\n0.1,∞,2\n0.2,3,9.9E37\n0.3,NaN,4\n0.4,1,5\n0.5,2,6\n0.6,3\n")
+    assert np.isfinite(capture.input).T.tolist() == [[0, 0, 1, 0, 1, 1, 1], [1, 1, 0, 1, 1, 1, 0]]
+
+
+def test_coarsely_printed_times_return_to_their_grid():
+    times = 1 + np.arange(400) * 2e-4
+    assert opened("".join(f"{t:.3f},0.5\n" for t in times)).time == pytest.approx(times, abs=3e-4)
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        (rows("{v}"), {"interval": "1 ms"}),
+        (rows("{v}", decimal=","), {"interval": 0.001}),
+        ("time,v\n" + rows("{n},{v}"), {"time_unit": "ms"}),
+        (rows("{n},{v}"), {"time_unit": "ms"}),
+        ("v,when\n" + rows("{v},{t}"), {"time_column": "when"}),
+        (rows("{v},{t}"), {"time_column": 2}),
+    ],
+)
+def test_a_doubtful_time_axis_is_refused_until_an_option_settles_it(text, options):
+    with pytest.raises(InputError, match=r"--interval.*--time-column.*--time-unit"):
+        opened(text)
+    capture = opened(text, **options)
+    assert np.column_stack((capture.time, capture.input)) == pytest.approx(np.column_stack((np.arange(6) / 1000, VALUES)))
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("", "no table"),
+        ("just words\n", "no table"),
+        ("\0\1\2binary" * 9, "neither text"),
+        ("t,v\n" + rows("{t},{v}", -0.001), "do not increase"),
+        ("Frequency (Hz),gain\n" + rows("{t},{v}"), "is a time"),
+        ("t,v\n" + rows("{t},{v}") + "Step 2\n" + rows("{t},{v}"), "Line 8"),
+        ("t;v\n" + rows("{t};{v}") + "0.007;1,234.5\n", "Line 8"),
+    ],
+)
+def test_unusable_files_name_the_cause(text, words):
+    with pytest.raises(InputError, match=words):
+        opened(text)
+
+
+def test_a_log_goes_to_csv_and_back_with_every_digit():
+    run(experiment(noise=0.01), "run.h5")
+    tdas("convert run.h5 run.csv")
+    tdas("convert run.csv back.h5")
+    with open_recording("run.h5") as log, open_recording("back.h5") as back:
+        assert (back.time == log.time).all()
+        assert (back.input == np.hstack((log.input, log.output))).all()
+
+
+def test_a_channel_name_never_becomes_a_formula():
+    opened("time (s),=1+2\n" + rows("{t},{v}"))
+    tdas("convert capture.txt out.csv")
+    assert Path("out.csv").read_text().startswith("time (s),'=1+2\n")
+
+
+def test_damaged_and_newer_logs_are_refused():
+    import h5py
+
+    run(experiment(), "run.h5")
+    Path("cut.h5").write_bytes(Path("run.h5").read_bytes()[:9000])
+    assert "another copy" in tdas("analyze cut.h5", 2)["error"]
+    with h5py.File("run.h5", "r+") as file:
+        file.attrs["format_version"] = 99
+    assert "Upgrade" in tdas("analyze run.h5", 2)["error"]

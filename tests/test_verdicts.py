@@ -1,0 +1,68 @@
+import csv
+from pathlib import Path
+
+import pytest
+from helpers import experiment, tdas
+
+from tdas.experiment import analyze, run
+
+
+def segments(changes=None, **circuit):
+    run(experiment({"control.start": 2, **(changes or {})}, noise=1e-4, **circuit), "run.h5")
+    return analyze("run.h5").segments
+
+
+def test_a_true_plant_agrees():
+    off, on = segments()
+    assert (off.control, off.fit.trend, off.verdict) == (False, "growing", "agrees")
+    assert (on.control, on.fit.trend, on.verdict) == (True, "decaying", "agrees")
+
+
+@pytest.mark.parametrize(
+    ("changes", "circuit", "cause", "value"),
+    [
+        ({"plant.growth_rate": 1.95}, {}, "growth rate", 1.5),
+        ({"plant.growth_rate": 1.05, "control.gain": 8}, {}, "growth rate", 1.5),
+        ({"plant.growth_rate": 1.95, "control.start": 0}, {"initial": [0.3, 0]}, "growth rate", 1.5),
+        ({}, {"io_latency": 0.02}, "latency", 0.02),
+        ({"control.start": 0}, {"io_latency": 0.02, "initial": [0.3, 0]}, "latency", 0.02),
+        ({}, {"input_gain": 1.4}, "input gain", 1.4),
+        ({"control.start": 0}, {"input_gain": -1}, "input sign", -1),
+        ({"plant.frequency": "5.3 Hz"}, {}, "frequency", 31.416),
+        ({"outputs.limits": [-0.05, 0.05]}, {"initial": [5, 0]}, "saturation", None),
+    ],
+)
+def test_a_wrong_assumption_disagrees_and_is_named(changes, circuit, cause, value):
+    on = segments(changes, **circuit)[-1]
+    assert (on.verdict, on.cause.name) == ("disagrees", cause)
+    assert on.cause.value == pytest.approx(value, rel=0.05)
+
+
+def test_without_a_plant_it_comes_from_the_free_stretch():
+    off, on = segments({"plant": None})
+    assert (off.verdict, off.predicted, on.verdict) == ("inconclusive", None, "agrees")
+
+
+def test_a_limit_cycle_proves_nothing_and_the_decay_from_it_agrees():
+    off, on = segments({"loop.duration": 9, "outputs.limits": [-2, 2]}, amplitude=1.0, initial=[1, 0], bits=14, offset=0.3)
+    assert (off.fit.trend, off.verdict, on.verdict) == ("steady", "inconclusive", "agrees")
+    assert on.fit.window[0] > 2.5
+
+
+def test_the_window_can_be_set_and_the_results_exported():
+    segments()
+    (segment,) = tdas("analyze run.h5 --from 3 --to 4500ms --csv out.csv")["segments"]
+    assert segment["window"] == pytest.approx([3, 4.5], abs=0.02)
+    with open("out.csv") as file:
+        assert float(next(csv.DictReader(file))["measured_rate"]) == segment["measured"]["rate"]
+    assert "runs from 0" in tdas("analyze run.h5 --from 50", 2)["error"]
+
+
+def test_the_report_is_offline_and_keeps_text_as_text():
+    Path("a.csv").write_text("t (s),<script>$x^$</script>\n" + "".join(f"{n / 10},{(-0.9) ** (n // 4)}\n" for n in range(200)))
+    run(experiment({"control.start": 2, "inputs.unit": "<b>$"}), "run.h5")
+    for source in ("a.csv", "run.h5"):
+        tdas(f"analyze {source} --report {source}.html")
+        page = Path(f"{source}.html").read_text(encoding="utf-8")
+        assert "data:image/png" in page
+        assert not any(text in page for text in ("<script", "<b>", "http://", "https://"))
