@@ -59,7 +59,7 @@ def fit(
     moving = np.flatnonzero(np.ptp(trace.values, axis=0) > 0) if len(trace.time) >= FEWEST_SAMPLES else []
     if not len(moving):
         return Fit(notes=("Too few samples." if len(trace.time) < FEWEST_SAMPLES else "The signal is constant.",))
-    leads = [_Lead(trace, channel, period * trace.step, whole, max_modes) for channel in moving for period in periods(trace.even(channel)[1], driven)]
+    leads = [_Lead(trace, channel, period * trace.step, whole, max_modes) for channel in map(int, moving) for period in periods(trace.even(channel)[1], driven)]
     lead = max(leads, key=lambda candidate: candidate.merit) if len(leads) > 1 else leads[0]
     return lead.result()
 
@@ -124,7 +124,10 @@ class _Lead:
         if self._first is None or not _is_signal(self._first):
             return -math.inf
         mode = _leader(self._first.modes)
-        rings = mode.omega * self._first.span > 4 and mode.omega > abs(mode.rate) and self._first.misfit < 0.3
+        turns = mode.omega * self._period / math.tau
+        if turns > 2:  # averaged for a longer period, it may be an alias
+            return -100.0
+        rings = turns > 0.5 and mode.omega * self._first.span > 4 and mode.omega > abs(mode.rate) and self._first.misfit < 0.3
         changing = _trend(mode, self._first.span) != "steady"
         return -math.log(self._first.misfit + 1e-3) + 5 * rings + 5 * (rings and changing)
 

@@ -105,9 +105,10 @@ def identify(records: Sequence[Record], centre: float, omega: float, growth_rate
         return np.asarray(scipy.optimize.least_squares(cost, np.clip(start, *bounds), bounds=bounds, x_scale=[1, 1, 10], xtol=1e-6, max_nfev=30).x)
 
     x = refined(prior)
-    trials = [np.array([*x[:2], lag]) for lag in (x[2], *np.arange(0.2, 2.5, 0.15))]
+    trials = [np.array([*x[:2], lag]) for lag in (x[2], 0.05, 0.1, 0.15, *np.arange(0.2, 2.5, 0.15))]
     costs = [float((residual(trial) ** 2).sum()) for trial in trials]
-    x = refined(trials[int(np.argmin(costs))] if min(costs) < 0.8 * costs[0] else x)
+    costs[4:] = [cost / 0.8 for cost in costs[4:]]  # a long latency needs clear evidence
+    x = refined(trials[int(np.argmin(costs))])
 
     lefts, linear, columns = parts(x)
     left = np.concatenate(lefts)

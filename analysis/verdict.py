@@ -75,14 +75,15 @@ class Assumptions:
 def judge(found: Fit, predicted: Prediction, growth_rate: float, tolerance: float) -> tuple[Verdict, str]:
     """The verdict and its reason.
 
-    The rates may differ by `tolerance` of the larger of the predicted rate and the plant's own; the frequencies
-    by that and a third of `tolerance` of the frequency. Two standard errors more agree; three disagree.
+    The rates may differ by `tolerance` of the plant's own rate, or a third of it of the predicted rate if that is
+    more; the frequencies by that and a third of it of the frequency. Two errors more agree; three disagree.
     """
     mode = found.measured
     if mode is None:
         return "inconclusive", "There is no measurement to compare."
     scale = max(abs(predicted.rate), abs(growth_rate))
-    slack, error = tolerance * scale, math.hypot(mode.rate_error, predicted.rate_error)
+    slack = tolerance * max(abs(predicted.rate) / 3, abs(growth_rate))
+    error = math.hypot(mode.rate_error, predicted.rate_error)
     if found.trend == "steady" and predicted.rate > slack + 3 * error:
         return "inconclusive", "The circuit sits on its limit cycle, where the linear rate does not show."
     turn_error = math.hypot(mode.omega_error, predicted.omega_error)

@@ -41,7 +41,7 @@ class Trace(NamedTuple):
         """Averaged over bins of a whole number of steps, up to `width`. That leaves the exponents as they are."""
         step = self.step
         size = int(width / step)
-        if size < 2 and len(self.time) * step < 1.5 * (self.time[-1] - self.time[0]):
+        if size < 2 and len(self.time) * step < 2.5 * (self.time[-1] - self.time[0]):
             return self
         ticks = np.append(0, np.rint(np.diff(self.time) / step).cumsum())
         if abs(ticks[-1] * step - (self.time[-1] - self.time[0])) > 0.05 * ticks[-1] * step:  # not on a grid
@@ -122,8 +122,11 @@ def find_window(trace: Trace, channel: int, period: float, step_size: float) -> 
     """The most telling stretch of free motion. `period` is in s, `step_size` is the converter's."""
     time, signal = trace.even(channel)
     samples = period / (time[1] - time[0])
-    cycles = max(1, int(len(time) / samples / 300))
-    level, width = envelope(signal, samples, cycles), max(3, round(samples * cycles))
+    level, cycles = envelope(signal, samples), 1
+    if level.max() < 8 * np.median(level):  # weak or slow: average over more cycles
+        cycles = max(1, int(len(time) / samples / 300))
+        level = envelope(signal, samples, cycles)
+    width = max(3, round(samples * cycles))
     spoilt = np.interp(time, trace.time, trace.spoilt) > 0
     edges = [0, *_jolts(level, width), len(time)]
     windows = []

@@ -42,6 +42,7 @@ class _Keeper:
         self._parent = os.getppid()
         self._requests: queue.Queue[Any] = queue.Queue()
         self._log: LogWriter | None = None
+        self._broken: LogWriter | None = None  # never closed: HDF5 can crash on a file that it failed to write
         self._status: Status | None = None
         self._timing = Timing()
         self._origin, self._tick, self._lost = 0.0, 0, 0
@@ -103,7 +104,7 @@ class _Keeper:
             cause = os.strerror(errno) if errno else " ".join(str(error).split())[:300]
             self._trouble = self._trouble or f"Cannot write {self._config['path']}: {cause}. Check the disk."
             self._samples.header[ABORT] = 1
-            self._log = None
+            self._broken, self._log = self._log or self._broken, None
 
     def _begin(self, header: Header) -> None:
         if path := self._config["path"]:

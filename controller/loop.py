@@ -43,7 +43,7 @@ class TimedLoop:
         return self.origin + self.tick * self._period
 
     def run(self, end: int) -> None:
-        """Run the ticks before `end`. Return early after a miss or a bad tick."""
+        """Run the ticks before `end`. Return early after a bad tick."""
         wait, now, period, origin = self._clock.wait, self._clock.now, self._period, self.origin
         read, respond, write = self._rig.read, self._feedback.respond, self._rig.write
         pack, memory, size, mask = self._ring.pack, self._ring.memory, self._ring.size, self._ring.mask
@@ -56,7 +56,9 @@ class TimedLoop:
                 if started - due >= period:
                     late = round((started - due) / period)
                     tick, skipped, self.missed = tick + late, skipped + late, self.missed + late
-                    return
+                    if tick >= end:
+                        return
+                    started = wait(origin + tick * period)
                 try:
                     readings = read()
                 except LinkError as error:

@@ -53,8 +53,8 @@ class Headings:
                 key, *value = re.split(r"\s*[:=]\s*", row[0], maxsplit=1)
                 self._settings[_key(key)] = value if any(value) else ["", *row[1:]]
         for line in texts:  # a line of prose, which the separator may have cut anywhere
-            if match := re.match(r"([^:=]+)[:=]\s*(\S.*)", line):
-                self._settings.setdefault(_key(match[1]), [match[2]])
+            if match := re.match(r"([^:=,;\t]+)[:=,;\t]\s*(\S.*)", line):
+                self._settings.setdefault(_key(match[1]), [match[2].strip(",;\t ")])
         for names, values in zip(self._above[-2:], self._above[-1:] if len(self._above) > 1 else [], strict=False):
             for name, value in list(zip(names, values, strict=False))[layout.columns[-1] + 1 :]:
                 self._settings[_key(name)] = [value]

@@ -87,8 +87,13 @@ def test_a_distorted_limit_cycle_is_steady():
     assert (found.trend, found.measured.omega) == ("steady", pytest.approx(9, rel=0.01))
 
 
-def test_a_frequency_that_follows_the_amplitude_is_flagged():
-    assert fit(T, np.exp(-0.4 * T) * np.cos(9 * T + 3 * np.exp(-0.4 * T)) + noise(1e-3)).poor_model
+def test_a_frequency_that_follows_the_amplitude_gives_the_small_signal_values():
+    assert_finds(fit(T, np.exp(-0.4 * T) * np.cos(9 * T + 3 * np.exp(-0.4 * T)) + noise(1e-3)), within=0.08)
+
+
+def test_a_chirp_is_not_passed_off_as_a_mode():
+    found = fit(T, np.exp(-0.1 * T) * np.cos(9 * T + 0.3 * T**2) + noise(1e-3), whole=True)
+    assert found.poor_model or found.measured is None
 
 
 @pytest.mark.parametrize("values", [[], [1.0], np.ones(100), np.full(100, np.nan)])

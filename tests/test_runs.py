@@ -36,7 +36,7 @@ def focus_run(rate, io_latency, channels="xy", **control):
 
 @pytest.mark.parametrize(("gain", "rate"), [(0, 0.5), (0.2, 0.123178904), (0.25, 0.0), (0.3, -0.147775936)])
 def test_figure_1_of_the_paper(gain, rate):
-    assert focus_run(200, 0, gain=gain).rate == pytest.approx(rate, abs=1e-4)
+    assert focus_run(1000, 0, gain=gain).rate == pytest.approx(rate, abs=1e-4)
 
 
 @pytest.mark.parametrize(("rate", "io_latency", "gain", "memory", "expected"), SAMPLED)

@@ -22,7 +22,7 @@ def test_a_true_plant_agrees():
     ("changes", "circuit", "cause", "value"),
     [
         ({"plant.growth_rate": 1.95}, {}, "growth rate", 1.5),
-        ({"plant.growth_rate": 1.05, "control.gain": 8}, {}, "growth rate", 1.5),
+        ({"plant.growth_rate": 1.05, "control.gain": 7}, {}, "growth rate", 1.5),
         ({"plant.growth_rate": 1.95, "control.start": 0}, {"initial": [0.3, 0]}, "growth rate", 1.5),
         ({}, {"io_latency": 0.02}, "latency", 0.02),
         ({"control.start": 0}, {"io_latency": 0.02, "initial": [0.3, 0]}, "latency", 0.02),
@@ -35,7 +35,7 @@ def test_a_true_plant_agrees():
 def test_a_wrong_assumption_disagrees_and_is_named(changes, circuit, cause, value):
     on = segments(changes, **circuit)[-1]
     assert (on.verdict, on.cause.name) == ("disagrees", cause)
-    assert on.cause.value == pytest.approx(value, rel=0.05)
+    assert on.cause.value == (value and pytest.approx(value, rel=0.05))
 
 
 def test_without_a_plant_it_comes_from_the_free_stretch():
