@@ -24,6 +24,11 @@ from tdas.records.recording import Header, Recording
 from tdas.records.timing import Timing
 
 
+def _span(start: float, stop: float) -> str:
+    digits = 2 - math.floor(math.log10(stop - start)) if stop > start else 9
+    return f"{round(start, digits):z.10g} to {round(stop, digits):z.10g} s"
+
+
 @dataclass(frozen=True)
 class Segment:
     """One stretch of constant settings, from `start` to `stop` in s."""
@@ -82,7 +87,7 @@ class Segment:
     @property
     def title(self) -> str:
         """Its times and settings."""
-        span = f"{self.start:.4g} to {self.stop:.4g} s"
+        span = _span(self.start, self.stop)
         if self.settings is None:
             return span
         return f"{span}, " + (f"gain {self.settings.gain:.4g}, delay {show(self.settings.delay, 's')}" if self.control else "control off")
@@ -90,7 +95,7 @@ class Segment:
     def __str__(self) -> str:
         lines = [f"measured   {self.fit.measured or 'nothing'}"]
         lines += [f"predicted  {self.predicted}"] if self.predicted else []
-        lines += ["fitted     {:.4g} to {:.4g} s".format(*self.fit.window)] if self.fit.window else []
+        lines += [f"fitted     {_span(*self.fit.window)}"] if self.fit.window else []
         return "\n  ".join([f"{self.title}: {self.fit.trend}, {self.verdict}", *lines, *self.notes])
 
 
@@ -170,7 +175,7 @@ def compare(
 
     source = None
     if stated is not None:
-        notes.append("The plant is the stated one.")
+        notes.append("The prediction uses the stated plant.")
     elif timing:
         source, stated = _plant_from(segments, len(recording.header.input_names))
         notes.append(

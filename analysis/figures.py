@@ -55,7 +55,9 @@ def plot_envelope(ax: Any, segments: Sequence[Segment]) -> None:
             (drawn["measured"],) = ax.semilogy(time, level, color=_MEASURED, linewidth=1.8, alpha=0.6)
             (drawn["fit"],) = ax.semilogy(time, fitted, color=_FITTED, linewidth=0.8)
             drawn["fitted window"] = ax.axvspan(*segment.fit.window, color="#edae49", alpha=0.15, linewidth=0)
-    ax.set_ylim(ax.get_ylim())
+    faintest = min((np.nanmin(s.envelope[2]) for s in segments if s.envelope and np.isfinite(s.envelope[2]).any()), default=0)
+    loudest = max((s.envelope[1].max() for s in segments if s.envelope), default=1)
+    ax.set_ylim(max(ax.get_ylim()[0], faintest / 30, 1e-12 * loudest), 3 * loudest)
     for segment in segments:
         if segment.envelope and segment.predicted and np.isfinite(segment.envelope[2]).any():
             time, _, fitted = (x[np.isfinite(segment.envelope[2])] for x in segment.envelope)

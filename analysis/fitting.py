@@ -127,7 +127,7 @@ class _Lead:
         turns = mode.omega * self._period / math.tau
         if turns > 2:  # averaged for a longer period, it may be an alias
             return -100.0
-        rings = turns > 0.5 and mode.omega * self._first.span > 4 and mode.omega > abs(mode.rate) and self._first.misfit < 0.3
+        rings = 0.7 < turns < 1.4 and mode.omega * self._first.span > 4 and mode.omega > abs(mode.rate) and self._first.misfit < 0.3
         changing = _trend(mode, self._first.span) != "steady"
         return -math.log(self._first.misfit + 1e-3) + 5 * rings + 5 * (rings and changing)
 
@@ -177,7 +177,8 @@ class _Lead:
             if best is None or (quiet - loud) / stride < trims + 3:
                 break
             probes = (self._fit(loud + more * stride, quiet, best.modes) for more in (trims, trims + 1))
-            if not any(probe and _outdoes(probe, best) for probe in probes):
+            tangled = len(_near(best, _leader(best.modes))) > 1  # a cluster of modes is mimicking a nonlinearity
+            if not tangled and not any(probe and _outdoes(probe, best) for probe in probes):
                 break
             narrower = self._fit(loud + trims * stride, quiet)
             if narrower is None or not _is_signal(narrower):
@@ -214,12 +215,17 @@ def _moved(wide: ModeFit, narrow: ModeFit) -> bool:
     return any(gap**2 > 9 * max(abs(b**2 - a**2), 0.5 * b**2) for gap, a, b in pairs)
 
 
+def _near(found: ModeFit, mode: Mode) -> list[Mode]:
+    """The other modes whose frequency hardly differs from this one's within their lifetime."""
+    return [m for m in found.modes if m is not mode and m.omega and abs(m.omega - mode.omega) < abs(m.rate)]
+
+
 def _straightened(found: ModeFit, mode: Mode, trimmed: bool) -> Mode:
     """Where there are signs of nonlinearity, allow for one order more of it than can be seen.
 
     A bias that is just too small to be detected is still larger than the error.
     """
-    near = [m for m in found.modes if m is not mode and abs(m.omega - mode.omega) < 2 * abs(m.rate - mode.rate)]
+    near = _near(found, mode)
     if abs(mode.rate) * found.span < 1 or any(m.rate / mode.rate < 1.7 for m in near):
         return mode
     allowed = found.unbent(mode, 1 + bool(near))

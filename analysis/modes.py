@@ -258,9 +258,12 @@ class ModeFit:
         return assess(self._weights, self._y - design @ linear, np.concatenate(columns, axis=2), shaking, self._floor())
 
     def _energies(self, exponents: Array, amplitudes: Array) -> Array:
-        """Each mode's energy, less what the offset could stand in for."""
-        parts = (_waves(exponents, self._t)[:, :, None] * (amplitudes / self._swing.T)).real
-        return np.asarray(parts.var(axis=0).sum(axis=1))
+        """Each mode's energy, less what the offset could stand in for, and what like modes cancel."""
+        waves = _waves(exponents, self._t)
+        parts = (waves[:, :, None] * (amplitudes / self._swing.T)).real
+        own, unit = parts.var(axis=0).sum(axis=1), waves / np.linalg.norm(waves, axis=0)
+        alike = np.abs(unit.conj().T @ unit) > 0.8
+        return np.asarray(own * np.minimum((alike @ parts).var(axis=0).sum(axis=1) / (alike @ own + 1e-300), 1))
 
     def _describe(self, exponents: Array, noise: Noise) -> list[Mode]:
         amplitudes, residual = self._best.amplitudes, self._best.residual
@@ -296,6 +299,6 @@ def _merge_errors(errors: Array, covariance: Array, exponents: Array, i: int, j:
     mean, difference = pick @ covariance @ pick.mT
     vector = np.array([half.real, half.imag])
     distance = math.sqrt(abs(vector @ np.linalg.pinv(difference) @ vector)) / 2  # of D from zero, in errors
-    if distance < 3 and abs(half) < 0.5 * abs(exponents[i]):
+    if distance < 3 and min(errors[0, i], errors[0, j]) > 0.08 * abs(half):  # one sharp mode needs no mending
         blur = abs(half) * max(1.0, 1 / math.sqrt(distance + 1e-2))
         errors[:, i] = errors[:, j] = np.sqrt(np.abs(np.diag(mean)) + (blur / 2) ** 2)

@@ -33,7 +33,7 @@ class Device:
     def measure(self, probe: int) -> float:
         """Read a probe; an input with none wired to it reads zero."""
         self.readings += 1
-        return self.bench.read(probe) if probe < len(self.bench.circuit.probes) else 0.0
+        return float(self.bench.read(probe)) if probe < len(self.bench.circuit.probes) else 0.0
 
     def drive(self, output: int, volts: float) -> None:
         """Set an output, if it is wired to the circuit."""

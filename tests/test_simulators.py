@@ -85,11 +85,11 @@ def test_an_op_amp_oscillator_decays_as_its_component_values_predict(wien):
     )
     b, probe = np.array([[0], [0], [1 / rs / cs]]), np.array([[1.0, 0, 0]])
     plant = {"a": a.tolist(), "b": b.tolist(), "c": probe.tolist()}
-    changes = {"control": {"gain": 0.35, "delay": 0.13, "start": 5}, "plant": plant, "instruments.board.bits": 14}
+    changes = {"control": {"gain": 0.35, "delay": 0.08, "start": 5}, "plant": plant, "instruments.board.bits": 14}
     run(load_experiment("wien.toml", {**changes, "instruments.board.noise": 1e-4}), "run.h5")
     off, on = analyze("run.h5").segments
     assert off.fit.measured.rate == pytest.approx(np.linalg.eigvals(a).real.max(), rel=0.03)
-    assert on.fit.measured.rate == pytest.approx(stepped_roots(a, b, probe, 0.35, 0.13, 100)[0].real, rel=0.03)
+    assert on.fit.measured.rate == pytest.approx(stepped_roots(a, b, probe, 0.35, 0.08, 100)[0].real, rel=0.03)
     assert (on.fit.trend, on.verdict) == ("decaying", "agrees")
 
 
