@@ -34,10 +34,15 @@ def find_stretches(recording: Recording) -> list[Stretch]:
         # A kill can leave a point's event without its samples; then the point is measured again.
         unique = {tuple(event.detail["index"]): event for event in points if event.tick <= last + 1}
         return [
-            Stretch(*(recording.find("tick", tick) for tick in (event.detail["from"], event.tick)), settings[event.detail["from"]])
+            Stretch(
+                *(recording.find("tick", tick) for tick in (event.detail["from"], event.tick)),
+                settings[event.detail["from"]],
+            )
             for _, event in sorted(unique.items())
         ]
-    marks: list[tuple[int, Control | None]] = [(recording.find("tick", tick), control) for tick, control in changes]
+    marks: list[tuple[int, Control | None]] = [
+        (recording.find("tick", tick), control) for tick, control in changes
+    ]
     for event in recording.events:
         row = recording.find("tick", event.tick) if event.kind == "pause" else len(recording)
         if row < len(recording) and recording.read("tick", row, row + 1)[0] > event.tick:
@@ -49,7 +54,12 @@ def find_stretches(recording: Recording) -> list[Stretch]:
         control, broken = new or control, broken or new is None
         if stop > row and control:
             before = stretches[-1].control if stretches else None
-            idle = before is not None and not before.active and not control.active and before.bias == control.bias
+            idle = (
+                before is not None
+                and not before.active
+                and not control.active
+                and before.bias == control.bias
+            )
             if idle or (before == control and not broken):
                 row = stretches.pop().start
             stretches.append(Stretch(row, stop, control))
@@ -68,7 +78,9 @@ class Samples(NamedTuple):
 class Reader:
     """Reads chosen channels of a recording, marking where an output was held back by a limit."""
 
-    def __init__(self, recording: Recording, channels: Sequence[int], outputs: Sequence[Output], rate: float | None) -> None:
+    def __init__(
+        self, recording: Recording, channels: Sequence[int], outputs: Sequence[Output], rate: float | None
+    ) -> None:
         self._recording, self._channels = recording, list(channels)
         self._outputs, self._rate = outputs if "output" in recording else (), rate or 1.0
 
@@ -77,11 +89,17 @@ class Reader:
         if stop - start <= MOST_ROWS:
             return self._averaged(start, stop, 1)
         size = math.ceil((stop - start) / 4096)
-        blocks = self._recording.blocks("input", start=start, stop=stop, rows=size * math.ceil(BLOCK_ROWS / size))
-        levels = np.concatenate([np.subtract(*extremes(b["input"][:, self._channels], size)[::-1]).max(axis=1) for b in blocks])
+        blocks = self._recording.blocks(
+            "input", start=start, stop=stop, rows=size * math.ceil(BLOCK_ROWS / size)
+        )
+        levels = np.concatenate(
+            [np.subtract(*extremes(b["input"][:, self._channels], size)[::-1]).max(axis=1) for b in blocks]
+        )
         anchor = start + size * int(np.argmax(levels >= 0.7 * np.fmax.reduce(levels)))
         first = min(anchor, stop - MOST_ROWS)
-        near = np.nan_to_num(self._averaged(first, first + min(MOST_ROWS, max(4 * size, 4096)), 1).values, posinf=0, neginf=0)
+        near = np.nan_to_num(
+            self._averaged(first, first + min(MOST_ROWS, max(4 * size, 4096)), 1).values, posinf=0, neginf=0
+        )
         period = periods(near[:, near.std(axis=0).argmax()], False)[0]
         factor = max(1, min(int(period / 16), math.ceil((stop - start) / MOST_ROWS)))
         first = max(start, min(anchor - MOST_ROWS * factor // 2, stop - MOST_ROWS * factor))
@@ -90,15 +108,21 @@ class Reader:
     def _averaged(self, start: int, stop: int, factor: int) -> Samples:
         parts = [Samples(np.empty(0), np.empty((0, len(self._channels))), np.empty(0, bool))]
         names = ["time", "input", *(["output"] if self._outputs else [])]
-        for block in self._recording.blocks(*names, start=start, stop=stop, rows=factor * math.ceil(BLOCK_ROWS / factor)):
+        for block in self._recording.blocks(
+            *names, start=start, stop=stop, rows=factor * math.ceil(BLOCK_ROWS / factor)
+        ):
             held = np.zeros(len(block["time"]), bool)
             for place, output in enumerate(self._outputs):
                 written = block["output"][:, place]
-                held |= ((written <= output.limits[0]) | (written >= output.limits[1])) & (written != output.offset)
+                held |= ((written <= output.limits[0]) | (written >= output.limits[1])) & (
+                    written != output.offset
+                )
                 if output.slew:
                     held[1:] |= np.abs(np.diff(written)) >= 0.999999 * output.slew / self._rate
             columns = (block["time"], block["input"][:, self._channels], held)
-            time, values, share = (x[: len(x) // factor * factor].reshape(-1, factor, *x.shape[1:]).mean(axis=1) for x in columns)
+            time, values, share = (
+                x[: len(x) // factor * factor].reshape(-1, factor, *x.shape[1:]).mean(axis=1) for x in columns
+            )
             parts.append(Samples(time, values, share > 0))
         return Samples(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
@@ -116,5 +140,9 @@ def outline(recording: Recording, start: int, stop: int, bins: int = 2500) -> di
     parts: dict[str, list[Array]] = {name: [recording.read(name, 0, 0)] for name in names}
     for block in recording.blocks(*names, start=start, stop=stop, rows=size * math.ceil(BLOCK_ROWS / size)):
         for name, values in block.items():
-            parts[name].append(values if size <= 4 else np.stack(extremes(values, size), axis=1).reshape(-1, *values.shape[1:]))
+            parts[name].append(
+                values
+                if size <= 4
+                else np.stack(extremes(values, size), axis=1).reshape(-1, *values.shape[1:])
+            )
     return {name: np.concatenate(pieces) for name, pieces in parts.items()}

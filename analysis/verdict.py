@@ -43,7 +43,9 @@ class Assumptions:
     loop_rate: float | None
 
     def _model(self, control: Control, plant: Plant, extra_latency: float) -> Model:
-        return Model.of(plant, control, self.loop_rate, max((self.stated.io_latency or 0.0) + extra_latency, 0.0))
+        return Model.of(
+            plant, control, self.loop_rate, max((self.stated.io_latency or 0.0) + extra_latency, 0.0)
+        )
 
     def model(self, control: Control) -> Model:
         """The loop as assumed."""
@@ -66,10 +68,23 @@ class Assumptions:
             {"gain": 1 + stated.input_gain_error},
             {"latency": stated.io_latency_error},
         )
-        sizes = (stated.growth_rate_error, stated.frequency_error, stated.input_gain_error, stated.io_latency_error)
-        shifts = [self.leader(control, **change) - roots[0] for change, size in zip(changes, sizes, strict=True) if size]
-        turns = [shift.imag for shift in shifts if abs(shift.imag) < 0.05 * root.imag]  # others swapped the lead
-        return Prediction(root.real, math.hypot(*(s.real for s in shifts)), root.imag, math.hypot(*turns), roots)
+        sizes = (
+            stated.growth_rate_error,
+            stated.frequency_error,
+            stated.input_gain_error,
+            stated.io_latency_error,
+        )
+        shifts = [
+            self.leader(control, **change) - roots[0]
+            for change, size in zip(changes, sizes, strict=True)
+            if size
+        ]
+        turns = [
+            shift.imag for shift in shifts if abs(shift.imag) < 0.05 * root.imag
+        ]  # others swapped the lead
+        return Prediction(
+            root.real, math.hypot(*(s.real for s in shifts)), root.imag, math.hypot(*turns), roots
+        )
 
 
 def judge(found: Fit, predicted: Prediction, growth_rate: float, tolerance: float) -> tuple[Verdict, str]:
@@ -89,10 +104,14 @@ def judge(found: Fit, predicted: Prediction, growth_rate: float, tolerance: floa
     turn_error = math.hypot(mode.omega_error, predicted.omega_error)
     misses = {
         "rate": (abs(mode.rate - predicted.rate) - slack) / (error + 1e-300),
-        "frequency": (abs(mode.omega - predicted.omega) - slack - tolerance / 3 * predicted.omega) / (turn_error + 1e-300),
+        "frequency": (abs(mode.omega - predicted.omega) - slack - tolerance / 3 * predicted.omega)
+        / (turn_error + 1e-300),
     }
     if max(misses.values()) > 3 and not (found.poor_model and mode.rate * predicted.rate > 0):
-        return "disagrees", f"The {' and the '.join(name for name, miss in misses.items() if miss > 3)} lie{'s' * (min(misses.values()) <= 3)} outside the tolerance and the errors."
+        return (
+            "disagrees",
+            f"The {' and the '.join(name for name, miss in misses.items() if miss > 3)} lie{'s' * (min(misses.values()) <= 3)} outside the tolerance and the errors.",
+        )
     if found.poor_model or max(misses.values()) > 2 or error > 0.25 * scale:
         return "inconclusive", "The errors or the misfit are too large to tell."
     return "agrees", ""
@@ -127,8 +146,12 @@ def diagnose(assumed: Assumptions, cases: Sequence[Case], tolerance: float) -> C
             assert found.measured
             root, mode = assumed.leader(control, **change), found.measured
             least = floor * max(abs(mode.rate), size)
-            if found.trend == "steady":  # a limit cycle says only that the rate is not negative, and roughly ω
-                total += (min(root.real, 0) / (least + 0.05 * size)) ** 2 + ((root.imag - mode.omega) / (0.01 * abs(pole))) ** 2
+            if (
+                found.trend == "steady"
+            ):  # a limit cycle says only that the rate is not negative, and roughly ω
+                total += (min(root.real, 0) / (least + 0.05 * size)) ** 2 + (
+                    (root.imag - mode.omega) / (0.01 * abs(pole))
+                ) ** 2
                 continue
             twin = min((m for m in found.modes if m.share > 0.02), key=lambda m: abs(m.exponent - root))
             total += (root.real - mode.rate) ** 2 / (mode.rate_error**2 + least**2)
@@ -139,7 +162,9 @@ def diagnose(assumed: Assumptions, cases: Sequence[Case], tolerance: float) -> C
         place = int(np.argmin([misfit(1e-3, **{key: x}) for x in grid]))
         bounds = grid[max(place - 1, 0)], grid[min(place + 1, len(grid) - 1)]
         options = {"xatol": 1e-3 * (bounds[1] - bounds[0])}
-        fitted = scipy.optimize.minimize_scalar(lambda x: misfit(1e-3, **{key: x}), bounds=bounds, options=options)
+        fitted = scipy.optimize.minimize_scalar(
+            lambda x: misfit(1e-3, **{key: x}), bounds=bounds, options=options
+        )
         return float(fitted.fun), misfit(tolerance, **{key: fitted.x}), words(float(fitted.x))
 
     def gain(x: float) -> Cause:
@@ -150,12 +175,32 @@ def diagnose(assumed: Assumptions, cases: Sequence[Case], tolerance: float) -> C
     factors = np.geomspace(0.05, 20, 17)
     latencies = np.linspace(-(assumed.stated.io_latency or 0.0), period / 2, 21).tolist()
     ranked = [
-        best("growth", (size * np.linspace(-2, 3, 16)).tolist(), lambda x: Cause("growth rate", pole.real + x, f"a growth rate of {pole.real + x:.4g}/s, not {pole.real:.4g}/s")),
-        best("latency", latencies, lambda x: Cause("latency", x, f"{show(abs(x), 's')} {'more' if x > 0 else 'less'} latency")),
+        best(
+            "growth",
+            (size * np.linspace(-2, 3, 16)).tolist(),
+            lambda x: Cause(
+                "growth rate", pole.real + x, f"a growth rate of {pole.real + x:.4g}/s, not {pole.real:.4g}/s"
+            ),
+        ),
+        best(
+            "latency",
+            latencies,
+            lambda x: Cause("latency", x, f"{show(abs(x), 's')} {'more' if x > 0 else 'less'} latency"),
+        ),
         best("gain", [*-factors[::-2], *factors], gain),
-        best("turning", np.linspace(0.7, 1.3, 13).tolist(), lambda x: Cause("frequency", pole.imag * x, f"a frequency of {pole.imag * x:.5g} rad/s, not {pole.imag:.5g} rad/s")),
+        best(
+            "turning",
+            np.linspace(0.7, 1.3, 13).tolist(),
+            lambda x: Cause(
+                "frequency",
+                pole.imag * x,
+                f"a frequency of {pole.imag * x:.5g} rad/s, not {pole.imag:.5g} rad/s",
+            ),
+        ),
     ]
-    ranked = [entry for _, entry in sorted(enumerate(ranked), key=lambda pair: pair[1][0] + pair[0])]  # ties: the likelier
+    ranked = [
+        entry for _, entry in sorted(enumerate(ranked), key=lambda pair: pair[1][0] + pair[0])
+    ]  # ties: the likelier
     (_, loose, cause), bar = ranked[0], 4 * len(cases)
     text = f"The best single cause: {cause.text}."
     if loose > bar:

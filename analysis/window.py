@@ -67,7 +67,9 @@ def periods(signal: Array, sharpened: bool) -> list[float]:
     if sharpened:
         slope = np.abs(np.fft.rfft(np.diff(signal), size)) ** 2
         edges = np.unique(np.geomspace(2, len(slope), 200).astype(int))
-        bands = scipy.ndimage.uniform_filter1d(np.add.reduceat(slope[: edges[-1]], edges[:-1]) / np.diff(edges), 3)
+        bands = scipy.ndimage.uniform_filter1d(
+            np.add.reduceat(slope[: edges[-1]], edges[:-1]) / np.diff(edges), 3
+        )
         centres = (edges[:-1] + edges[1:] - 1) / 2
         noise = np.median(power[len(power) // 2 :]) * (2 * np.sin(math.pi * centres / size)) ** 2
         bands = np.where(bands > 5 * noise, bands, 0.0)
@@ -84,7 +86,9 @@ def envelope(signal: Array, period: float, cycles: int = 1) -> Array:
     width = int(min(max(round(period * cycles), 3), len(signal)))
     angles = math.tau * np.arange(width) / period
     kernels = np.linalg.pinv(np.column_stack((np.cos(angles), np.sin(angles), np.ones(width))), rcond=1e-2)
-    inner = np.abs(scipy.signal.fftconvolve(signal - np.median(signal), kernels[0] + 1j * kernels[1], "valid"))
+    inner = np.abs(
+        scipy.signal.fftconvolve(signal - np.median(signal), kernels[0] + 1j * kernels[1], "valid")
+    )
     return np.pad(inner, (width // 2, width - 1 - width // 2), "edge")
 
 
@@ -157,7 +161,11 @@ def _jolts(level: Array, width: int) -> list[int]:
     sudden = (after > 4 * before) & (after > 0.05 * level.max()) & (after > 7 * noise)
     runs, _ = scipy.ndimage.label(scipy.ndimage.maximum_filter1d(sudden, width) if len(sudden) else sudden)
     # The envelope starts to rise half a window before the jolt.
-    return [(run.start + run.stop) // 2 + width // 2 for (run,) in scipy.ndimage.find_objects(runs)] if len(runs) else []
+    return (
+        [(run.start + run.stop) // 2 + width // 2 for (run,) in scipy.ndimage.find_objects(runs)]
+        if len(runs)
+        else []
+    )
 
 
 def _descent(level: Array, spoilt: Array, width: int, step_size: float) -> tuple[int, int, float]:
@@ -170,7 +178,12 @@ def _descent(level: Array, spoilt: Array, width: int, step_size: float) -> tuple
     loud = int(level.argmax())
     third = loud + int(np.argmax(np.append(level[loud:], 0) < top / 3))
     loud += int(np.flatnonzero(level[loud:third] >= 0.9 * top)[-1])
-    smooth = np.sqrt(np.abs(scipy.ndimage.uniform_filter1d((level / top) ** 2, max(2 * (third - loud), 2 * width)))) * top
+    smooth = (
+        np.sqrt(
+            np.abs(scipy.ndimage.uniform_filter1d((level / top) ** 2, max(2 * (third - loud), 2 * width)))
+        )
+        * top
+    )
     smooth = np.minimum(smooth, scipy.ndimage.maximum_filter1d(level, max(2 * (third - loud), 2 * width)))
     stuck = max(0.7 * step_size if tail < 0.2 * step_size else 0.0, 100 * PRECISION * top)
     sunk = loud + int(np.argmax(np.append(smooth[loud:], 0) < max(2 * tail, stuck)))

@@ -23,7 +23,12 @@ def simulate(seed):
     phases, pole = np.exp(1j * random.uniform(0, math.tau, 2)), complex(rate, omega)
     z = phases[0] * np.exp(pole * t)
     if kind == "noise in the circuit":
-        shakes = random.normal(size=(len(t), 2)) @ [1, 1j] * 10 ** random.uniform(-3, -1.7) * math.sqrt(-2 * rate * dt)
+        shakes = (
+            random.normal(size=(len(t), 2))
+            @ [1, 1j]
+            * 10 ** random.uniform(-3, -1.7)
+            * math.sqrt(-2 * rate * dt)
+        )
         z += scipy.signal.lfilter([1], [1, -np.exp(pole * dt)], shakes)
     elif kind == "beating modes":
         other = complex(rate * random.choice([1, random.uniform(1, 1.6)]), omega * random.uniform(1.15, 1.6))
@@ -34,7 +39,11 @@ def simulate(seed):
         since = np.maximum(t - random.uniform(0, 3) * math.tau / omega, 0)
         decay, loss = np.exp(2 * rate * since), random.uniform(0.3, 1.5)
         z = phases[0] * np.exp(1j * omega * t) * np.sqrt(decay / (1 + loss * (1 - decay)))
-    y = z.real / np.abs(z).max() + random.uniform(-0.5, 0.5) + random.normal(size=len(t)) * 10 ** random.uniform(-3.5, -2)
+    y = (
+        z.real / np.abs(z).max()
+        + random.uniform(-0.5, 0.5)
+        + random.normal(size=len(t)) * 10 ** random.uniform(-3.5, -2)
+    )
     step = 4 / 2 ** random.integers(8, 17)
     return kind, t, step * np.round(y / step), rate
 
@@ -56,7 +65,10 @@ def efficiency(runs, rate=-0.3, omega=6.0, noise=0.02):
     slopes = np.column_stack([(t * wave).real, (t * wave).imag, wave.real, wave.imag, np.ones_like(t)])
     bound = noise * math.sqrt(np.linalg.inv(slopes.T @ slopes)[0, 0])
     for seed in range(runs):
-        errors.append(fit(t, wave.real + 0.2 + np.random.default_rng(seed).normal(0, noise, len(t))).measured.rate - rate)
+        errors.append(
+            fit(t, wave.real + 0.2 + np.random.default_rng(seed).normal(0, noise, len(t))).measured.rate
+            - rate
+        )
     return math.sqrt(np.mean(np.square(errors))) / bound
 
 

@@ -5,11 +5,14 @@ import socket
 import statistics
 import tempfile
 import time
+import types
 import uuid
 from pathlib import Path
 
 import pyvisa
+from pymeasure.adapters import FakeAdapter
 from pymeasure.experiment import Procedure, Results, Worker
+from pymeasure.instruments import Instrument
 from simple_pid import PID
 
 from tdas.controller import Control, Input, Output
@@ -44,7 +47,13 @@ class Hasty(WallClock):
 
 def session(instrument, rate, clock=None, channels=("x", "x"), limits=(-1, 1)):
     control = Control(1.0, 50.3 / rate, cutoff=rate / 5)
-    experiment = Experiment(Loop(rate), {"it": instrument}, [Input("it", channels[0])], [Output("it", channels[1], limits)], control)
+    experiment = Experiment(
+        Loop(rate),
+        {"it": instrument},
+        [Input("it", channels[0])],
+        [Output("it", channels[1], limits)],
+        control,
+    )
     return Session(experiment, Path(folder, f"{uuid.uuid4()}.h5"), _clock=clock)
 
 
@@ -68,27 +77,43 @@ def pid_call(calls=200_000):
     return (time.perf_counter() - start) / calls
 
 
+class NullInstrument(Instrument):
+    """PyMeasure's way to read and write, with no I/O behind it."""
+
+    level = Instrument.control("MEAS?", "SOUR %g", "A level.")
+
+    def write(self, command):
+        pass
+
+    def read(self):
+        return "0.1"
+
+
 class Plain(Procedure):
     DATA_COLUMNS = ["time", "input", "output"]  # noqa: RUF012
 
     def execute(self):
-        null, start = Null(), time.perf_counter()
+        start = time.perf_counter()
         for _ in range(5000):
-            (reading,) = null.read()
-            null.write((-reading,))
+            reading = self.instrument.level
+            self.instrument.level = -reading
             self.emit("results", {"time": time.perf_counter(), "input": reading, "output": -reading})
         self.seconds = (time.perf_counter() - start) / 5000
 
 
-def pymeasure_tick():
-    worker = Worker(Results(procedure := Plain(), str(Path(folder, f"{uuid.uuid4()}.csv"))))
+def pymeasure_tick(instrument):
+    procedure = Plain()
+    procedure.instrument = instrument
+    worker = Worker(Results(procedure, str(Path(folder, f"{uuid.uuid4()}.csv"))))
     worker.start()
     worker.join(timeout=60)
     return procedure.seconds
 
 
 def our_misses(rate=50e3, seconds=2.0, instrument=None, **wiring):
-    with session(instrument or {"driver": "mock", "circuit": "focus", "growth_rate": -1}, rate, **wiring) as running:
+    with session(
+        instrument or {"driver": "mock", "circuit": "focus", "growth_rate": -1}, rate, **wiring
+    ) as running:
         running.advance(seconds)
     return running.result.missed / (rate * seconds)
 
@@ -119,16 +144,28 @@ def bare_exchange(resource, count=4000):
 
 def medians(*measurements):
     """Taken in turns, so that a busy spell of the machine hits all alike."""
-    return map(statistics.median, zip(*([measure() for measure in measurements] for _ in range(ROUNDS)), strict=True))
+    return map(
+        statistics.median, zip(*([measure() for measure in measurements] for _ in range(ROUNDS)), strict=True)
+    )
 
 
 with tempfile.TemporaryDirectory() as folder:
-    ours, pid, procedure = medians(lambda: our_tick(Null(), 200_000), pid_call, pymeasure_tick)
-    print(f"tick {ours * 1e6:.2f} µs = {ours / pid:.2f} calls of simple-pid = 1/{procedure / ours:.1f} of a PyMeasure step")
+    ours, pid, step, emit = medians(
+        lambda: our_tick(Null(), 200_000),
+        pid_call,
+        lambda: pymeasure_tick(NullInstrument(FakeAdapter(), "null", includeSCPI=False)),
+        lambda: pymeasure_tick(types.SimpleNamespace(level=0.1)),
+    )
+    print(f"tick {ours * 1e6:.2f} µs = {ours / pid:.2f} calls of simple-pid")
+    print(
+        f"  = 1/{step / ours:.1f} of PyMeasure's read, write and emit = 1/{emit / ours:.1f} of its emit alone"
+    )
     ours, bare = medians(our_misses, bare_misses)
     print(f"missed at 50 kHz: {ours:.3%}; a bare spin loop {bare:.3%}; allowed {2 * bare + 0.002:.3%}")
     with serve_apart(circuit="focus", growth_rate=-1) as box:
         ours, bare = medians(lambda: our_tick(box, 4000), lambda: bare_exchange(box["resource"]))
     print(f"SCPI tick {ours * 1e6:.0f} µs = {ours / bare:.2f} of bare pyvisa")
     with serve_apart("red-pitaya-slow", circuit="focus", growth_rate=-1) as box:
-        print(f"Red Pitaya mock at 500 Hz: {our_misses(500, 10, box, channels=('AIN0', 'AOUT0'), limits=(0, 1.8)):.2%} missed")
+        print(
+            f"Red Pitaya mock at 500 Hz: {our_misses(500, 10, box, channels=('AIN0', 'AOUT0'), limits=(0, 1.8)):.2%} missed"
+        )

@@ -31,13 +31,18 @@ def _experiment(options: Namespace) -> procedures.Experiment:
 
 def demo(options: Namespace) -> Outcome:
     remark("A mock oscillator grows for 2.5 s behind a SCPI server on loopback; then control switches on.")
-    analysis = demonstration.demo(Path(options.out) if options.out else unused(Path("tdas-demo")), progress=True)
+    analysis = demonstration.demo(
+        Path(options.out) if options.out else unused(Path("tdas-demo")), progress=True
+    )
     return Outcome(analysis.summary(), analysis)
 
 
 def init(options: Namespace) -> Outcome:
     write_template(options.experiment)
-    return Outcome({"path": options.experiment}, f"Wrote {options.experiment}. Try: tdas run {options.experiment} --out run.h5")
+    return Outcome(
+        {"path": options.experiment},
+        f"Wrote {options.experiment}. Try: tdas run {options.experiment} --out run.h5",
+    )
 
 
 def list_(options: Namespace) -> Outcome:
@@ -48,17 +53,24 @@ def list_(options: Namespace) -> Outcome:
     for kind, names in (("drivers", known_drivers()), ("profiles", known_profiles())):
         for name, source in names.items():
             try:
-                facts[kind][name] = first_line(source.load()) if kind == "drivers" else load_profile(name).description
+                facts[kind][name] = (
+                    first_line(source.load()) if kind == "drivers" else load_profile(name).description
+                )
             except (ImportError, AttributeError, TdasError) as error:
                 facts[kind][name] = f"(fails to load: {error})"
     facts["circuits"] = {name: first_line(circuit) for name, circuit in CIRCUITS.items()}
-    parts = ["\n".join([kind, *(f"  {name:17}{text}" for name, text in rows.items())]) for kind, rows in facts.items()]
+    parts = [
+        "\n".join([kind, *(f"  {name:17}{text}" for name, text in rows.items())])
+        for kind, rows in facts.items()
+    ]
     return Outcome(facts, "\n\n".join(parts))
 
 
 def check(options: Namespace) -> Outcome:
     if options.conformance and not options.move_outputs:
-        raise InputError("The conformance checks drive each output to its limits. Add --move-outputs to allow that.")
+        raise InputError(
+            "The conformance checks drive each output to its limits. Add --move-outputs to allow that."
+        )
     experiment = _experiment(options)
     found = procedures.check(experiment, move_outputs=options.move_outputs)
     passed = check_conformance(experiment) if options.conformance else []
@@ -73,7 +85,9 @@ def tune(options: Namespace) -> Outcome:
         raise InputError("--log and --out name the same file. Give each its own.")
     found = procedures.tune(experiment, log, say=remark)
     write_tuned(options.experiment, overrides(options), found.experiment, out := unused(out))
-    return Outcome({**found.summary(), "path": str(out), "log": str(log)}, f"{found}\nWrote {out}; log: {log}")
+    return Outcome(
+        {**found.summary(), "path": str(out), "log": str(log)}, f"{found}\nWrote {out}; log: {log}"
+    )
 
 
 def run(options: Namespace) -> Outcome:
@@ -82,7 +96,11 @@ def run(options: Namespace) -> Outcome:
         raise InputError("On the virtual clock a run with no end fills the disk. Set loop.duration.")
     if experiment.control is None:
         remark("There is no [control], so this run only records.")
-    with steering(require_new(options.out), options.port) if options.live else contextlib.nullcontext() as mailbox:
+    with (
+        steering(require_new(options.out), options.port)
+        if options.live
+        else contextlib.nullcontext() as mailbox
+    ):
         session = procedures.Session(experiment, options.out, progress=True, _mailbox=mailbox)
         try:
             result = session._complete()
@@ -121,7 +139,9 @@ def mock(options: Namespace) -> None:
             for place, name in enumerate(names)
         ]
         facts = {"instruments": {name: server.table for name, server in zip(names, servers, strict=True)}}
-        notes = [f"# The circuit's probes: {', '.join(bench.circuit.probes)}. Its drives: {', '.join(bench.circuit.drives)}."]
+        notes = [
+            f"# The circuit's probes: {', '.join(bench.circuit.probes)}. Its drives: {', '.join(bench.circuit.drives)}."
+        ]
         notes += [f"# Inputs and outputs need offset = {shift}."] * bool(shift)
         emit(Outcome({**servers[0].table, **facts}, "\n".join([tomlkit.dumps(facts), *notes])), options.json)
         remark("Serving until Ctrl-C.")

@@ -40,14 +40,19 @@ class LiveServer(ThreadingHTTPServer):
         self.files = {
             "": (here / "live.html", "text/html; charset=utf-8"),
             "live.js": (here / "live.js", "text/javascript; charset=utf-8"),
-            "plotly.js": (Path(plotly.origin).parent / "package_data" / "plotly.min.js", "text/javascript; charset=utf-8"),
+            "plotly.js": (
+                Path(plotly.origin).parent / "package_data" / "plotly.min.js",
+                "text/javascript; charset=utf-8",
+            ),
         }
         self.state, self.mailbox, self.sending = LiveState(log), mailbox, threading.Lock()
         self.token = secrets.token_urlsafe(18)
         try:
             super().__init__(("127.0.0.1", whole(port, "--port", 0, 65535)), _Handler)
         except OSError as error:
-            raise InputError(f"Cannot listen on port {port} ({error.strerror}). Choose another, or leave --port out.") from None
+            raise InputError(
+                f"Cannot listen on port {port} ({error.strerror}). Choose another, or leave --port out."
+            ) from None
         self.url = f"http://127.0.0.1:{self.server_port}/{self.token}/"
         if hasattr(os, "nice"):
             os.nice(10)  # the loop comes first
@@ -114,7 +119,9 @@ class _Handler(BaseHTTPRequestHandler):
             command: Any = "stop"
             if route == "control":
                 body = json.loads(self.rfile.read(min(abs(int(self.headers.get("Content-Length", 0))), 1000)))
-                command = self.server.state.validate(dict(check_keys(body, ("gain", "delay", "enabled"), "control")))
+                command = self.server.state.validate(
+                    dict(check_keys(body, ("gain", "delay", "enabled"), "control"))
+                )
         except (ValueError, OverflowError) as error:
             self._json(400, {"error": str(error)})
             return

@@ -51,14 +51,18 @@ class LiveState:
             for block in log.blocks("missed", start=self._counted) if "missed" in log else ():
                 self._missed += int(block["missed"].sum())
             self._counted = rows
-            wanted = max(_SHOWN_DELAYS * control.delay * rate, 2000) if control and not ending else _SHOWN_ROWS
+            wanted = (
+                max(_SHOWN_DELAYS * control.delay * rate, 2000) if control and not ending else _SHOWN_ROWS
+            )
             start = max(0, rows - int(min(wanted, _SHOWN_ROWS)))
             shown = outline(log, start, rows, 1000)
             state = {
                 "name": self._path.name,
                 "time": shown["time"],
                 "inputs": dict(zip(log.header.input_names, shown["input"].T, strict=True)),
-                "outputs": dict(zip(log.header.output_names, shown["output"].T, strict=True)) if "output" in shown else {},
+                "outputs": dict(zip(log.header.output_names, shown["output"].T, strict=True))
+                if "output" in shown
+                else {},
                 "unit": log.header.input_units[0],
                 "portrait": self._portrait(log, control, rate),
                 "control": control and {key: getattr(control, key) for key in ("gain", "delay", "enabled")},
@@ -102,26 +106,51 @@ class LiveState:
             stated, model = experiment.stated_plant(), None
             if stated:
                 measured = float(f"{np.median(log.read('latency', 0, 200)):.1g}")
-                model = Model.of(stated.plant, control, experiment.loop.rate, measured if stated.io_latency is None else stated.io_latency)
+                model = Model.of(
+                    stated.plant,
+                    control,
+                    experiment.loop.rate,
+                    measured if stated.io_latency is None else stated.io_latency,
+                )
                 self._map(model, control)
-            start = log.find("tick", since + control.active * (control.delay + control.latency) * experiment.loop.rate)
+            start = log.find(
+                "tick", since + control.active * (control.delay + control.latency) * experiment.loop.rate
+            )
             rows = (start, min(len(log), start + MOST_ROWS))
             if rows != self._fitted:
                 self._fitted = rows
                 samples = Reader(log, [0], experiment.outputs, experiment.loop.rate).read(*rows)
-                found = fit(samples.time, samples.values, saturated=samples.saturated, driven=False, max_modes=2)
+                found = fit(
+                    samples.time, samples.values, saturated=samples.saturated, driven=False, max_modes=2
+                )
                 predicted = model and spectrum(model, control.gain * control.enabled, control.delay, 1).rate
                 mode = found.measured and vars(found.measured)
-                self._estimate = {"since": since, "trend": found.trend, "measured": mode, "predicted": predicted}
+                self._estimate = {
+                    "since": since,
+                    "trend": found.trend,
+                    "measured": mode,
+                    "predicted": predicted,
+                }
         time.sleep(time.perf_counter() - began)  # leave at least half of a core idle
 
     def _map(self, model: Model, control: Control) -> None:
         pole = model.plant.leader
         reach = float(np.linalg.norm(model.plant.b, 2) * np.linalg.norm(model.plant.c, 2)) or 1.0
-        usual_gain, usual_delay = max(8 * abs(pole.real), 0.1 * abs(pole)) / reach, 1.7 * math.tau / (abs(pole) or 1.0)
+        usual_gain, usual_delay = (
+            max(8 * abs(pole.real), 0.1 * abs(pole)) / reach,
+            1.7 * math.tau / (abs(pole) or 1.0),
+        )
         # Double the ranges until the setting fits, so that the map is not redrawn at every change.
-        gain, delay = (size * 2 ** math.ceil(math.log2(max(1.1 * abs(at) / size, 1))) for size, at in ((usual_gain, control.gain), (usual_delay, control.delay)))
+        gain, delay = (
+            size * 2 ** math.ceil(math.log2(max(1.1 * abs(at) / size, 1)))
+            for size, at in ((usual_gain, control.gain), (usual_delay, control.delay))
+        )
         if (key := (gain, delay, repr(model))) != self._mapped:
             found = domain(model, np.linspace(-gain, gain, 91), np.linspace(model.tick, delay, 90))
             self._mapped = key
-            self.domain = {"version": self.domain["version"] + 1, "gain": found.gain, "delay": found.delay, "rate": found.rate.round(6)}
+            self.domain = {
+                "version": self.domain["version"] + 1,
+                "gain": found.gain,
+                "delay": found.delay,
+                "rate": found.rate.round(6),
+            }

@@ -18,7 +18,11 @@ from tdas.records.recording import Recording
 def _open(options: Namespace) -> Recording:
     with progress("reading") as report:
         return open_recording(
-            options.file, interval=options.interval, time_column=options.time_column, time_unit=options.time_unit, progress=report
+            options.file,
+            interval=options.interval,
+            time_column=options.time_column,
+            time_unit=options.time_unit,
+            progress=report,
         )
 
 
@@ -57,10 +61,18 @@ def replay(options: Namespace) -> Outcome:
         differs = f"The outputs differ from the logged ones by up to {found.max_difference:.4g}."
         lines.append(differs if found.max_difference else "The outputs equal the logged ones bit for bit.")
     if found.changed or found.max_difference is None:
-        lines.append("This is open loop: the force that would have been applied to these readings, not what the circuit would have done.")
+        lines.append(
+            "This is open loop: the force that would have been applied to these readings, not what the circuit would have done."
+        )
     if found.lost:
-        lines.append(f"{found.lost} samples are missing from the log; nothing after the first of them is compared.")
-    return Outcome({**vars(found), "open_loop": True}, "\n".join(lines), int(bool(found.max_difference) and not found.changed))
+        lines.append(
+            f"{found.lost} samples are missing from the log; nothing after the first of them is compared."
+        )
+    return Outcome(
+        {**vars(found), "open_loop": True},
+        "\n".join(lines),
+        int(bool(found.max_difference) and not found.changed),
+    )
 
 
 def convert(options: Namespace) -> Outcome:
@@ -69,7 +81,12 @@ def convert(options: Namespace) -> Outcome:
         save_recording(recording, options.destination, report)
     names, remarks = recording.header.input_names, recording.header.notes.get("remarks", [])
     facts = {"path": options.destination, "samples": len(recording), "channels": names, "notes": remarks}
-    return Outcome(facts, "\n".join([f"Wrote {len(recording)} samples of {', '.join(names)} to {options.destination}.", *remarks]))
+    return Outcome(
+        facts,
+        "\n".join(
+            [f"Wrote {len(recording)} samples of {', '.join(names)} to {options.destination}.", *remarks]
+        ),
+    )
 
 
 def watch(options: Namespace) -> None:

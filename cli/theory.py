@@ -32,15 +32,21 @@ def _model(options: Namespace, *flags: str) -> tuple[analysis.Model, dict[str, A
     given |= {"loop.rate": options.loop_rate}
     changes = overrides(options) | {key: value for key, value in given.items() if value is not None}
     table = load_table(options.experiment, changes)[0] if options.experiment else overridden({}, changes)
-    check_keys(table, ("loop", "control", "plant", "instruments", "inputs", "outputs", "changes"), "experiment")
+    check_keys(
+        table, ("loop", "control", "plant", "instruments", "inputs", "outputs", "changes"), "experiment"
+    )
     plant = table.get("plant", {})
     if isinstance(plant, dict) and "a" not in plant and not {"growth_rate", "frequency"} <= plant.keys():
-        raise InputError("The plant is missing. Give --growth-rate and --frequency, or a file with [plant]; `tdas tune` finds one.")
+        raise InputError(
+            "The plant is missing. Give --growth-rate and --frequency, or a file with [plant]; `tdas tune` finds one."
+        )
     channels = len(table["inputs"]) if isinstance(table.get("inputs"), list) else 0
     if options.coupling:
         channels = 1 if choose(options.coupling, ("diagonal", "single"), "coupling") == "single" else 2
     stated = StatedPlant.from_table(plant, channels)
-    settings = dict(check_keys(table.get("control", {}), [f.name for f in dataclasses.fields(Control)], "control"))
+    settings = dict(
+        check_keys(table.get("control", {}), [f.name for f in dataclasses.fields(Control)], "control")
+    )
     rate = check_keys(table.get("loop", {}), [f.name for f in dataclasses.fields(Loop)], "loop").get("rate")
     control = Control.from_table({"gain": 0, "delay": 1, **settings})
     return analysis.Model.of(stated.plant, control, rate, stated.io_latency or 0.0), settings
@@ -57,7 +63,9 @@ def spectrum(options: Namespace) -> Outcome:
 
 
 def domain(options: Namespace) -> Outcome:
-    kind = choose(Path(options.out).suffix.lower(), (".h5", ".hdf5", ".csv", ".png", ".svg", ".pdf"), "--out ending")
+    kind = choose(
+        Path(options.out).suffix.lower(), (".h5", ".hdf5", ".csv", ".png", ".svg", ".pdf"), "--out ending"
+    )
     model, out = _model(options)[0], require_new(options.out)
     gains, delays = grid(options)
     with progress("mapping") as report:
@@ -70,7 +78,9 @@ def domain(options: Namespace) -> Outcome:
     elif kind == ".csv":
         columns = np.broadcast_arrays(found.gain[:, None], found.delay, found.rate, found.omega)
         with new_file(out) as scratch, scratch.open("w", newline="") as table:
-            csv.writer(table).writerows([["gain", "delay", "rate", "omega"], *np.stack(columns, -1).reshape(-1, 4).tolist()])
+            csv.writer(table).writerows(
+                [["gain", "delay", "rate", "omega"], *np.stack(columns, -1).reshape(-1, 4).tolist()]
+            )
     else:
         figure = figures.new_figure(7, 4.8)
         figures.plot_domain(figure.subplots(), found)

@@ -56,8 +56,12 @@ class Feedback:
         if not sensor.low <= reading <= sensor.high:
             sensor.trip(reading)
             return None
-        force = self._law.step(tick, (reading - sensor.offset) * sensor.scale)
-        return (self._limiter.limit(tick, force + self._bias),)
+        force = self._law.step(tick, (reading - sensor.offset) * sensor.scale) + self._bias
+        limiter = self._limiter
+        value = limiter.offset + limiter.scale * force
+        if limiter.plain and limiter.low <= value <= limiter.high:  # the usual case, without a call
+            return (value,)
+        return (limiter.limit(tick, force),)
 
     def _respond_many(self, tick: int, readings: Sequence[float]) -> Sequence[float] | None:
         signals = []
@@ -95,10 +99,12 @@ class _Sensor:
 class _Limiter:
     def __init__(self, channel: Output, rate: float, trips: bool) -> None:
         self._channel = channel
-        self._offset, self._scale = channel.offset, channel.scale
-        self._low, self._high = channel.limits
+        self.offset, self.scale = channel.offset, channel.scale
+        self.low, self.high = channel.limits
         self._stride = channel.slew / rate if channel.slew else 0.0
         self._patience = channel.max_saturation * rate if trips and channel.max_saturation else math.inf
+        self.plain = not self._stride and self._patience == math.inf
+        """Whether it keeps no state that matters."""
         self.rest()
 
     def rest(self) -> None:
@@ -106,8 +112,8 @@ class _Limiter:
         self._saturated_since: int | None = None
 
     def limit(self, tick: int, force: float) -> float:
-        value = self._offset + self._scale * force
-        if self._low <= value <= self._high:
+        value = self.offset + self.scale * force
+        if self.low <= value <= self.high:
             self._saturated_since = None
         else:
             value = self._saturate(tick, value)
@@ -124,4 +130,4 @@ class _Limiter:
                 f"{show(self._channel.max_saturation or 0, 's')}. Lower control.gain, check its sign, or "
                 "raise outputs.max_saturation."
             )
-        return self._low if value < self._low else self._high if value > self._high else self._offset
+        return self.low if value < self.low else self.high if value > self.high else self.offset

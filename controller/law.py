@@ -56,26 +56,25 @@ class Law:
         """Return the force for this tick. Ticks must increase; they may skip."""
         if tick != self._next:
             self._bridge(tick, signal)
-        mask, past = self._mask, self._filtered
+        here, past = tick & self._mask, self._filtered  # looking back, a negative index wraps around
         self._lag = lag = self._keep * self._lag - self._follow * (signal - self._signal)
         self._signal = signal
         self._next = tick + 1
-        past[tick & mask] = signal + lag
+        past[here] = signal + lag
         if not self._enabled:
-            self._forces[tick & mask] = self._zero
+            self._forces[here] = self._zero
             return self._zero
-        near = past[(tick - self._near) & mask]
+        near = past[at := here - self._near]
         if self._near_part:
-            near = near + self._near_part * (past[(tick - self._near - 1) & mask] - near)
-        far = past[(tick - self._far) & mask]
+            near = near + self._near_part * (past[at - 1] - near)
+        far = past[at := here - self._far]
         if self._far_part:
-            far = far + self._far_part * (past[(tick - self._far - 1) & mask] - far)
+            far = far + self._far_part * (past[at - 1] - far)
         force = self._gain * (near - far)
         if self._memory:
-            old = self._forces[(tick - self._back) & mask]
-            older = self._forces[(tick - self._back - 1) & mask]
-            force = force + self._memory * (old + self._back_part * (older - old))
-        self._forces[tick & mask] = force
+            old = self._forces[at := here - self._back]
+            force = force + self._memory * (old + self._back_part * (self._forces[at - 1] - old))
+        self._forces[here] = force
         return force
 
     def _bridge(self, tick: int, signal: Signal) -> None:

@@ -48,7 +48,7 @@ class TimedLoop:
         read, respond, write = self._rig.read, self._feedback.respond, self._rig.write
         pack, memory, size, mask = self._ring.pack, self._ring.memory, self._ring.size, self._ring.mask
         header, row, tick, skipped = self._ring.header, self._ring.written, self.tick, self._unlogged
-        problem = ""
+        single, problem = self._ring.channels == 1, ""
         try:
             while tick < end and not problem:
                 due = origin + tick * period
@@ -72,7 +72,11 @@ class TimedLoop:
                     write(outputs)
                 except LinkError as error:
                     outputs, problem = _unknown(outputs), problem or str(error)
-                pack(memory, (row & mask) * size, tick, skipped, started, sampled, now(), *readings, *outputs)
+                at = (row & mask) * size
+                if single:  # unpacking with a star costs a tenth of the tick
+                    pack(memory, at, tick, skipped, started, sampled, now(), readings[0], outputs[0])
+                else:
+                    pack(memory, at, tick, skipped, started, sampled, now(), *readings, *outputs)
                 header[0] = row = row + 1
                 tick, skipped = tick + 1, 0
         finally:

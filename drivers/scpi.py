@@ -136,7 +136,9 @@ class ScpiDriver(Driver):
             self._next_look = time.perf_counter() + _ERROR_INTERVAL
 
     def make_safe(self) -> None:
-        commands = [setter.command(port.safe) for setter, port in zip(self._setters, self.outputs, strict=True)]
+        commands = [
+            setter.command(port.safe) for setter, port in zip(self._setters, self.outputs, strict=True)
+        ]
         self._send(commands)
         if self._queued_errors():  # these may be old, so try once more on an empty queue
             self._send(commands)
@@ -196,7 +198,9 @@ class ScpiDriver(Driver):
 
     def _queued_errors(self) -> list[str]:
         found: list[str] = []
-        while self._errors and len(found) < 50 and not _NO_ERROR.match(reply := self._link.query(self._errors)):
+        while (
+            self._errors and len(found) < 50 and not _NO_ERROR.match(reply := self._link.query(self._errors))
+        ):
             found.append(reply)
         return found
 
@@ -211,7 +215,9 @@ class ScpiDriver(Driver):
 def _group_of(port: Port, groups: Sequence[Group], side: str) -> Group:
     if not groups:
         key = "read" if side == "input" else "write"
-        raise InputError(f"This instrument has no {side}s. Give it a profile that has some, or a {key} command.")
+        raise InputError(
+            f"This instrument has no {side}s. Give it a profile that has some, or a {key} command."
+        )
     by_name = {name: group for group in groups for name in group.channels or [port.channel]}
     group = by_name[choose(port.channel, by_name, f"{side} channel")]
     if group.unit and group.unit != port.unit:

@@ -46,6 +46,8 @@ class VisaLink:
         self._termination, self._timeout = termination, timeout
         self._end = termination[-1].encode()
         self._resource: Any = None
+        self._library: Any = None
+        self._handle: Any = None
         self._session: Any = None
         self._socket: socket.socket | None = None
         self._in_step = True
@@ -126,7 +128,9 @@ class VisaLink:
         try:
             manager = pyvisa.ResourceManager(self._backend)
         except (OSError, ValueError) as error:
-            raise InputError(f'No VISA backend {self._backend!r} ({error}). Install it, or use "@py".') from None
+            raise InputError(
+                f'No VISA backend {self._backend!r} ({error}). Install it, or use "@py".'
+            ) from None
         milliseconds = max(1, round(self._timeout * 1000))
         self._resource = manager.open_resource(
             self.name,
@@ -135,6 +139,7 @@ class VisaLink:
             read_termination=self._end.decode(),
             **self._line_settings,
         )
+        self._library, self._handle = manager.visalib, self._resource.session
         # pyvisa-py cannot set VI_ATTR_TCPIP_NODELAY, and without it a write and then a query takes 44 ms.
         self._session = getattr(manager.visalib, "sessions", {}).get(self._resource.session)
         transport = getattr(self._session, "interface", None)
@@ -153,20 +158,22 @@ class VisaLink:
         return bool(self.is_serial and self._resource is not None and self._resource.bytes_in_buffer)
 
     def _send(self, command: str) -> None:
-        self._connect()
-        self._resource.write_raw((command + self._termination).encode())
+        if self._resource is None:
+            self._connect()
+        self._library.write(self._handle, (command + self._termination).encode())
 
     def _receive(self) -> str:
-        if self._socket is not None:
-            if _QUICKACK:  # a server that sends its reply in two pieces waits 44 ms for our acknowledgement
-                self._socket.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
+        if self._socket is not None and not getattr(self._session, "_pending_buffer", b""):
             # pyvisa-py takes a closed connection for a slow one, and spins until its time-out.
-            if not getattr(self._session, "_pending_buffer", b""):
-                if not select.select([self._socket], [], [], self._timeout)[0]:
-                    raise TimeoutError
-                if not self._socket.recv(1, socket.MSG_PEEK):
-                    raise ConnectionError("it closed the connection")
-        reply: bytes = self._resource.visalib.read(self._resource.session, 4096)[0]
+            if not select.select([self._socket], [], [], self._timeout)[0]:
+                raise TimeoutError
+            if not (arrived := self._socket.recv(256, socket.MSG_PEEK)):
+                raise ConnectionError("it closed the connection")
+            if _QUICKACK and not arrived.endswith(
+                self._end
+            ):  # or the rest waits 44 ms for our acknowledgement
+                self._socket.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
+        reply: bytes = self._library.read(self._handle, 4096)[0]
         if self._is_stream and not reply.endswith(self._end):
             raise LinkError(f"The reply of {self.name} was cut short: {reply[:60]!r}.")
         return reply.decode("latin-1").strip()

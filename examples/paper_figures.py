@@ -23,7 +23,9 @@ def trajectory(gain, seconds=20):
     circuit = {"driver": "mock", "circuit": "focus", "growth_rate": 0.5, "frequency": "0.5 Hz"}
     inputs = [Input("focus", name) for name in "xy"]
     outputs = [Output("focus", name, (-1e9, 1e9)) for name in "xy"]
-    with Session(Experiment(Loop(100, clock="virtual"), {"focus": circuit}, inputs, outputs, Control(gain, 1.0))) as session:
+    with Session(
+        Experiment(Loop(100, clock="virtual"), {"focus": circuit}, inputs, outputs, Control(gain, 1.0))
+    ) as session:
         return session.acquire(seconds)
 
 
@@ -67,7 +69,9 @@ def figure_3(figure):
 
 
 def figure_4(figure):
-    cuts(figure.subplots(), [(f"δ = {latency}", Model(FOCUS, latency), 0.3) for latency in (0, 0.1, 0.2, 0.3)])
+    cuts(
+        figure.subplots(), [(f"δ = {latency}", Model(FOCUS, latency), 0.3) for latency in (0, 0.1, 0.2, 0.3)]
+    )
 
 
 def figure_5(figure):
@@ -77,13 +81,20 @@ def figure_5(figure):
     ax.fill_between(ratios, np.clip(gains, -2, 2), 2 * np.sign(gains), alpha=0.15, linewidth=0)
     latencies = (0.1, 0.2, 0.3)
     minima = [minimal_gain(Model(FOCUS, latency)) for latency in latencies]
-    ax.plot([latency / delay for latency, (_, delay) in zip(latencies, minima, strict=True)], [gain for gain, _ in minima], "o", label="true minimum, δ = 0.1, 0.2, 0.3")
+    ax.plot(
+        [latency / delay for latency, (_, delay) in zip(latencies, minima, strict=True)],
+        [gain for gain, _ in minima],
+        "o",
+        label="true minimum, δ = 0.1, 0.2, 0.3",
+    )
     ax.set(xlabel="δ / τ", ylabel="gain K", ylim=(-2, 2))
     ax.legend()
 
 
 def figure_6(figure):
-    domains(figure.subplots(2, 2), [(g, f", δ = {d}", {"latency": d}) for g in (0.5, 0.1) for d in (0.1, 0.3)])
+    domains(
+        figure.subplots(2, 2), [(g, f", δ = {d}", {"latency": d}) for g in (0.5, 0.1) for d in (0.1, 0.3)]
+    )
 
 
 def figure_7(figure):
@@ -91,13 +102,18 @@ def figure_7(figure):
     gains = [closed_forms.boundary_gain_with_filter(0.5, math.pi, cutoff) for cutoff in cutoffs]
     ax.plot(cutoffs, gains, label="the paper's formula")
     ax.fill_between(cutoffs, gains, 0.9, alpha=0.15, linewidth=0)
-    ax.plot(some, [minimal_gain(Model(FOCUS, cutoff=cutoff))[0] for cutoff in some], "o", label="true minimum")
+    ax.plot(
+        some, [minimal_gain(Model(FOCUS, cutoff=cutoff))[0] for cutoff in some], "o", label="true minimum"
+    )
     ax.set(xlabel="cut-off α", ylabel="gain K", ylim=(0.2, 0.9))
     ax.legend()
 
 
 def figure_8(figure):
-    cuts(figure.subplots(), [(f"α = {cutoff}", Model(FOCUS, cutoff=cutoff), 0.3) for cutoff in (1000, 10, 7, 4)])
+    cuts(
+        figure.subplots(),
+        [(f"α = {cutoff}", Model(FOCUS, cutoff=cutoff), 0.3) for cutoff in (1000, 10, 7, 4)],
+    )
 
 
 def figure_9(figure):

@@ -50,7 +50,9 @@ class Tuning:
         return f"{_describe(self.plant)}\n{self.design}\nmeasured     {self.measured or 'too quick or quiet to fit'}"
 
 
-def tune(experiment: Experiment, log: PathLike | None = None, *, say: Callable[[str], object] = lambda _: None) -> Tuning:
+def tune(
+    experiment: Experiment, log: PathLike | None = None, *, say: Callable[[str], object] = lambda _: None
+) -> Tuning:
     """Find a circuit's plant and a setting that stabilises it, knowing only the instruments and the limits.
 
     `say` hears each step explained. Raises `NoSolutionError` with the reason when it cannot succeed.
@@ -58,7 +60,9 @@ def tune(experiment: Experiment, log: PathLike | None = None, *, say: Callable[[
     if len(experiment.inputs) != 1:
         raise InputError("tune works with one input and one output. Remove the others, or use `tdas design`.")
     if experiment.outputs[0].headroom <= 0:
-        raise InputError("outputs.offset lies on a limit, so the force has only one sign. Put it between the limits.")
+        raise InputError(
+            "outputs.offset lies on a limit, so the force has only one sign. Put it between the limits."
+        )
     with Session(experiment.without_control(), log, _kind="tune") as session:
         tuner = _Tuner(session, say)
         try:
@@ -78,10 +82,14 @@ def tune(experiment: Experiment, log: PathLike | None = None, *, say: Callable[[
         "frequency_error": f"{max(plant.omega_error / math.tau, 1e-6 * plant.omega):.2g} Hz",
         "input_gain_error": plant.input_gain_error,
     }
-    table = {key: float(f"{value:.5g}") if isinstance(value, float) else value for key, value in table.items()}
+    table = {
+        key: float(f"{value:.5g}") if isinstance(value, float) else value for key, value in table.items()
+    }
     duration = experiment.loop.duration or float(f"{200 * math.pi / plant.omega:.2g}")
     loop = dataclasses.replace(experiment.loop, duration=duration)
-    tuned = dataclasses.replace(experiment, loop=loop, control=Control(chosen.gain, chosen.delay), plant=table, changes=())
+    tuned = dataclasses.replace(
+        experiment, loop=loop, control=Control(chosen.gain, chosen.delay), plant=table, changes=()
+    )
     return Tuning(plant, chosen, measured, periods, tuned)
 
 
@@ -115,13 +123,17 @@ class _Tuner:
         with self._session.continuous():
             circuit.watch()
         state = "rings down from" if circuit.stable else "oscillates with"
-        self._say(f"It {state} an amplitude of {circuit.free:.3g} at {show(1 / circuit.period, 'Hz')}; the noise is {circuit.noise:.2g}.")
+        self._say(
+            f"It {state} an amplitude of {circuit.free:.3g} at {show(1 / circuit.period, 'Hz')}; the noise is {circuit.noise:.2g}."
+        )
         plant = self._identify_ringing() if circuit.stable else self._quench_and_identify(self._probe())
         self._say(_describe(plant))
         # A gain at which the noise alone would fill the output's range is of no use.
         chosen = design(plant.model(circuit.rate), circuit.headroom / (4 * circuit.noise + 1e-300))
         gain, delay = float(f"{chosen.gain:.5g}"), max(float(f"{chosen.delay:.5g}"), 1 / circuit.rate)
-        self._say(f"Trying gain {gain:.4g} and delay {show(delay, 's')}, predicted to decay at {chosen.rate:.4g}/s.")
+        self._say(
+            f"Trying gain {gain:.4g} and delay {show(delay, 's')}, predicted to decay at {chosen.rate:.4g}/s."
+        )
         return plant, dataclasses.replace(chosen, gain=gain, delay=delay), self._try(plant, gain, delay)
 
     def _identify(self, omega: float, growth_rate: float, periods: float) -> Identified:
@@ -156,7 +168,9 @@ class _Tuner:
         circuit = self.circuit
         for attempt in range(3):
             # The limit cycle hides the growth rate, so err on the side of a large one.
-            growth = min(max(1.2 * rough.growth_rate, (0.04, 0.1, 0.16)[attempt] * rough.omega), 0.25 * rough.omega)
+            growth = min(
+                max(1.2 * rough.growth_rate, (0.04, 0.1, 0.16)[attempt] * rough.omega), 0.25 * rough.omega
+            )
             gain, delay = rough_setting(dataclasses.replace(rough, growth_rate=growth).model(circuit.rate))
             self._say(f"Quenching with gain {gain:.3g} and delay {show(delay, 's')}.")
             with self._session.continuous():
@@ -169,7 +183,9 @@ class _Tuner:
                     growth = self._explore(rough, gain, delay)
                 self._session.retune(enabled=False)
             if held:
-                return self._identify(rough.omega, growth, min(max(0.3 * rough.omega / (abs(growth) + 1e-300), 2.5), 12))
+                return self._identify(
+                    rough.omega, growth, min(max(0.3 * rough.omega / (abs(growth) + 1e-300), 2.5), 12)
+                )
             rough = self._identify(rough.omega, rough.growth_rate, 2.5)
         raise self._failure(rough, saturated)
 
@@ -185,7 +201,9 @@ class _Tuner:
             self._session.retune(enabled=False)
             before, released = circuit.amplitude, self._session.time
             circuit.until(lambda: circuit.peak > level + 2 * circuit.noise, 12, 0.25)
-            rates.append(math.log((circuit.amplitude + 1e-300) / (before + 1e-300)) / (self._session.time - released))
+            rates.append(
+                math.log((circuit.amplitude + 1e-300) / (before + 1e-300)) / (self._session.time - released)
+            )
             circuit.hold(gain, delay, 0.3 * level, 20)
             for detuning in (0.4, 3.0):  # far from resonance, where latency and phase differ
                 circuit.shake(min(3 * size, circuit.headroom / 2), 2, detuning, lambda: circuit.peak > level)
@@ -207,7 +225,9 @@ class _Tuner:
         if rough.input_gain < 5 * rough.input_gain_error:
             raise self._not_connected()
         self._shove = size
-        return self._identify(rough.omega, rough.growth_rate, 8 if abs(rough.growth_rate) < 0.05 * omega else 3)
+        return self._identify(
+            rough.omega, rough.growth_rate, 8 if abs(rough.growth_rate) < 0.05 * omega else 3
+        )
 
     def _try(self, plant: Identified, gain: float, delay: float) -> Mode | None:
         """Let the oscillation come back, switch the setting on, and measure the decay."""
@@ -228,7 +248,9 @@ class _Tuner:
             circuit.step(5 * circuit.period)
         time, signal, force = circuit.take()
         late = time > time[0] + delay + plant.io_latency
-        return fit(time[late], signal[late], saturated=np.abs(force[late]) >= 0.999 * circuit.headroom, driven=False).measured
+        return fit(
+            time[late], signal[late], saturated=np.abs(force[late]) >= 0.999 * circuit.headroom, driven=False
+        ).measured
 
     def _failure(self, plant: Identified, saturated: bool) -> NoSolutionError:
         circuit = self.circuit

@@ -26,7 +26,9 @@ class _Generator(ScpiDevice):
         channel = self.channels[index]
         vars(channel).update(changes)
         # 50 Ω are in series. Told to expect 50 Ω more, it doubles the voltage to make up for the divider.
-        self.drive(index, channel.offset * (1 if channel.high_impedance else 2) * (channel.on and channel.direct))
+        self.drive(
+            index, channel.offset * (1 if channel.high_impedance else 2) * (channel.on and channel.direct)
+        )
 
     def _set_offset(self, index: int, text: str) -> None:
         most = 10 if self.channels[index].high_impedance else 5

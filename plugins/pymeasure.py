@@ -25,7 +25,10 @@ class PyMeasureDriver(FunctionDriver):
     """A PyMeasure instrument. A channel is the name of a property, such as `voltage` or `ch_1.offset`."""
 
     def __init__(self, instrument: Any, *, transient: tuple[type[Exception], ...] = ()) -> None:
-        super().__init__(identity=f"PyMeasure {getattr(instrument, 'name', type(instrument).__name__)}", transient=transient)
+        super().__init__(
+            identity=f"PyMeasure {getattr(instrument, 'name', type(instrument).__name__)}",
+            transient=transient,
+        )
         self._instrument = instrument
 
     def configure(self, inputs: Sequence[Port], outputs: Sequence[Port]) -> None:
@@ -39,12 +42,18 @@ class PyMeasureDriver(FunctionDriver):
         owner = self._instrument
         for step in path:
             owner = getattr(owner, choose(step, dir(owner), "part of the instrument"))
-        properties = {key: value for key, value in inspect.getmembers(type(owner)) if isinstance(value, property)}
+        properties = {
+            key: value for key, value in inspect.getmembers(type(owner)) if isinstance(value, property)
+        }
         function = getattr(properties[choose(name, properties, "property")], f"f{verb}")
         # PyMeasure keeps a property's commands and validator as the defaults of these functions.
-        defaults = {key: p.default for key, p in inspect.signature(function).parameters.items()} if function else {}
+        defaults = (
+            {key: p.default for key, p in inspect.signature(function).parameters.items()} if function else {}
+        )
         if function is None or defaults.get(f"{verb}_command", "") is None:
-            raise InputError(f"The property {port.channel} cannot be {'read' if verb == 'get' else 'set'}. Name another.")
+            raise InputError(
+                f"The property {port.channel} cannot be {'read' if verb == 'get' else 'set'}. Name another."
+            )
         if "validator" in defaults and type(properties[name]) is property:  # a dynamic one has other values
             for value in (*port.limits, port.safe):
                 try:
@@ -52,7 +61,9 @@ class PyMeasureDriver(FunctionDriver):
                 except ValueError:
                     allowed = False
                 if not allowed:
-                    raise InputError(f"The property {port.channel} would refuse or change {value:g}. Narrow the limits.")
+                    raise InputError(
+                        f"The property {port.channel} would refuse or change {value:g}. Narrow the limits."
+                    )
         return owner, name
 
 
@@ -82,7 +93,10 @@ class FeedbackProcedure(Procedure):  # type: ignore[misc]
         """Run the loop."""
         experiment = self.experiment()
         control = (experiment.control or Control(0.0, 1.0)).changed({"gain": self.gain, "delay": self.delay})
-        with Session(dataclasses.replace(experiment, control=control), self.log_file or None) as session, session.continuous():
+        with (
+            Session(dataclasses.replace(experiment, control=control), self.log_file or None) as session,
+            session.continuous(),
+        ):
             while (left := self.duration - session.time) > 1e-9 * self.duration and not self.should_stop():
                 rows = session.acquire(min(0.02, left))
                 if len(rows):

@@ -31,7 +31,10 @@ class QcodesDriver(FunctionDriver):
         self._parameters |= {p.full_name: p for p in parameters}
 
     def configure(self, inputs: Sequence[Port], outputs: Sequence[Port]) -> None:
-        found = {port: self._parameters[choose(port.channel, self._parameters, "parameter")] for port in (*inputs, *outputs)}
+        found = {
+            port: self._parameters[choose(port.channel, self._parameters, "parameter")]
+            for port in (*inputs, *outputs)
+        }
         for port in inputs:
             if not found[port].gettable:
                 raise InputError(f"The parameter {port.channel} cannot be read. Name another.")
@@ -49,7 +52,9 @@ def _check_output(parameter: ParameterBase, port: Port) -> None:
         try:
             parameter.validate(value)
         except (TypeError, ValueError) as error:
-            raise InputError(f"The parameter {port.channel} refuses {value:g} ({error}). Narrow the limits.") from None
+            raise InputError(
+                f"The parameter {port.channel} refuses {value:g} ({error}). Narrow the limits."
+            ) from None
     link: Any = parameter
     while link is not None:  # a delegate sets its source
         for name, neutral in (("step", None), ("inter_delay", 0), ("post_delay", 0)):
@@ -68,16 +73,26 @@ class FeedbackInstrument(Instrument):
     values. `decay_rate_error` and `omega` belong to the last reading.
     """
 
-    def __init__(self, name: str, experiment: Experiment, log: PathLike | None = None, **options: Any) -> None:
+    def __init__(
+        self, name: str, experiment: Experiment, log: PathLike | None = None, **options: Any
+    ) -> None:
         hold = holding_setting(experiment)
         super().__init__(name, **options)
         self._last = Fit()
         shortest = (1 - 1e-9) / experiment.loop.rate
         self.gain = self.add_parameter("gain", set_cmd=None, initial_value=hold.gain, vals=Numbers())
-        self.delay = self.add_parameter("delay", unit="s", set_cmd=None, initial_value=hold.delay, vals=Numbers(shortest))
-        self.decay_rate = self.add_parameter("decay_rate", label="Re Λ", unit="1/s", get_cmd=self._measure, snapshot_get=False)
-        self.decay_rate_error = self.add_parameter("decay_rate_error", unit="1/s", get_cmd=lambda: self._part("rate_error"))
-        self.omega = self.add_parameter("omega", label="Im Λ", unit="rad/s", get_cmd=lambda: self._part("omega"))
+        self.delay = self.add_parameter(
+            "delay", unit="s", set_cmd=None, initial_value=hold.delay, vals=Numbers(shortest)
+        )
+        self.decay_rate = self.add_parameter(
+            "decay_rate", label="Re Λ", unit="1/s", get_cmd=self._measure, snapshot_get=False
+        )
+        self.decay_rate_error = self.add_parameter(
+            "decay_rate_error", unit="1/s", get_cmd=lambda: self._part("rate_error")
+        )
+        self.omega = self.add_parameter(
+            "omega", label="Im Λ", unit="rad/s", get_cmd=lambda: self._part("omega")
+        )
         self._session = Session(experiment.without_control(), log)
         self._meter = PointMeter(self._session, hold)
 

@@ -12,13 +12,27 @@ from tdas.base.errors import InputError
 from tdas.base.tables import choose
 from tdas.base.units import positive
 from tdas.records.headings import Heading, Headings, Unit, read_unit
-from tdas.records.recording import Header, Recording
+from tdas.records.recording import BLOCK_ROWS, Header, Recording
 from tdas.records.table import TextTable
 
 Array = NDArray[Any]
 _TIME = re.compile(r"(elapsed[ _]?)?(time.*|t|zeit.*|temps|tiempo|tempo|tijd|x-axis|x_value)", re.IGNORECASE)
-_COUNTER = re.compile(r"|#|n|no\.?|index|row|id|points?|samples?( ?(no\.?|number|#))?|unnamed: 0", re.IGNORECASE)
-_INTERVAL = ("sample interval", "sampling interval", "increment", "x increment", "xincrement", "delta t", "delta x", "dt", "sp", "time step", "sampling period")
+_COUNTER = re.compile(
+    r"|#|n|no\.?|index|row|id|points?|samples?( ?(no\.?|number|#))?|unnamed: 0", re.IGNORECASE
+)
+_INTERVAL = (
+    "sample interval",
+    "sampling interval",
+    "increment",
+    "x increment",
+    "xincrement",
+    "delta t",
+    "delta x",
+    "dt",
+    "sp",
+    "time step",
+    "sampling period",
+)
 _RATE = ("sample rate", "sampling rate", "sampling frequency")
 _CURES = "Give the sample interval (--interval 10us), or name the time column (--time-column) and its unit (--time-unit)."
 
@@ -49,7 +63,11 @@ class _Capture:
         self._places, self._columns = table.layout.columns, self._headings.columns
         rate = self._headings.number(_RATE, "Hz")
         self._stated = self._headings.number(_INTERVAL, "s") or (1 / rate if rate else None)
-        self._times = [i for i, c in enumerate(self._columns) if (c.unit.symbol == "s" if c.unit else _TIME.fullmatch(c.name))]
+        self._times = [
+            i
+            for i, c in enumerate(self._columns)
+            if (c.unit.symbol == "s" if c.unit else _TIME.fullmatch(c.name))
+        ]
         self._clock = table.layout.clock is not None and not (self._times or interval or self._stated)
         self._data = table.read(self._clock, progress)
         if len(self._data) < 2:
@@ -65,11 +83,18 @@ class _Capture:
     def time_axis(self, wanted: str | int | None, unit: Unit | None) -> Array:
         first, several = self._columns[0], len(self._columns) > 1
         sequence = first.unit is not None and first.unit.symbol.lower() == "sequence"
-        counter = several and 0 not in self._times and (sequence or (bool(_COUNTER.fullmatch(first.name)) and self._counts(0)))
+        counter = (
+            several
+            and 0 not in self._times
+            and (sequence or (bool(_COUNTER.fullmatch(first.name)) and self._counts(0)))
+        )
         column = self._times[0] if self._times else None
         if wanted is not None:
             numbers = [str(i + 1) for i in range(len(self._columns))]
-            known = {**dict(zip(numbers, range(len(numbers)), strict=True)), **{c.name: i for i, c in enumerate(self._columns) if c.name}}
+            known = {
+                **dict(zip(numbers, range(len(numbers)), strict=True)),
+                **{c.name: i for i, c in enumerate(self._columns) if c.name},
+            }
             column = known[choose(str(wanted), known, "time column")]
         elif column is None and several and not first.name and not self._clock and (unit or not counter):
             steps = np.diff(self._data[:5000, 0])
@@ -85,9 +110,16 @@ class _Capture:
             return self._checked(clock - clock[0], "the clock times")
         if self._stated and self._stated > 0:
             index = self._data[:, 0] if counter else np.arange(len(self._data))
-            return self._checked((self._headings.number(("start", "x0"), "s") or 0.0) + index * self._stated, "the sample numbers")
+            return self._checked(
+                (self._headings.number(("start", "x0"), "s") or 0.0) + index * self._stated,
+                "the sample numbers",
+            )
         names = ", ".join(repr(c.name) for c in self._columns if c.name)
-        raise self._refuse(f"none of its columns ({names}) is a time" if names else "it has no time column and states no interval")
+        raise self._refuse(
+            f"none of its columns ({names}) is a time"
+            if names
+            else "it has no time column and states no interval"
+        )
 
     def _from_column(self, column: int, unit: Unit | None, check_others: bool) -> Array:
         heading, time = self._columns[column], self._data[:, column]
@@ -95,7 +127,10 @@ class _Capture:
         time = self._checked(time, f"the values of {label}")
         step = (time[-1] - time[0]) / (len(time) - 1)
         for other in self._times[1:] if check_others else ():
-            if self._columns[other].unit == heading.unit and np.nanmax(np.abs(self._data[:, other] - self._data[:, column])) > step / 2:
+            if (
+                self._columns[other].unit == heading.unit
+                and np.nanmax(np.abs(self._data[:, other] - self._data[:, column])) > step / 2
+            ):
                 raise self._refuse("its time columns disagree")
         unit = unit or heading.unit or self._headings.unit(("horizontal units", "x units", "time unit"), 0)
         if unit is not None and unit.symbol != "s":
@@ -103,26 +138,35 @@ class _Capture:
         if unit is None and self._stated and self._stated > 0:
             thousands = np.log10(self._stated / step) / 3
             if abs(thousands - round(thousands)) > 0.01:
-                raise self._refuse(f"the step of {label} ({step:g}) does not fit the stated interval ({self._stated:g} s)")
+                raise self._refuse(
+                    f"the step of {label} ({step:g}) does not fit the stated interval ({self._stated:g} s)"
+                )
             unit = Unit("s", 1000.0 ** round(thousands))
         if unit is None:
             if not (time[:5000] % 1).any():
                 raise self._refuse(f"{label} holds whole numbers and states no unit")
-            self._notes.append(f"The file gives no unit for {label}; it is read as seconds (--time-unit changes that).")
+            self._notes.append(
+                f"The file gives no unit for {label}; it is read as seconds (--time-unit changes that)."
+            )
         return time if unit is None or unit.factor == 1 else time * unit.factor
 
     def _checked(self, time: Array, what: str) -> Array:
         """Refuse times that are out of order, and put coarsely printed ones back on their grid."""
-        steps = np.diff(time)
-        if not (steps >= 0).all() or not time[0] < time[-1] < np.inf:
-            raise self._refuse(f"{what} do not increase (see sample {int(np.argmin(steps >= 0)) + 2})")
-        step = (time[-1] - time[0]) / len(steps)
-        if steps.max() - steps.min() < 1e-3 * step:
+        pieces = (np.diff(time[at : at + BLOCK_ROWS + 1]) for at in range(0, len(time) - 1, BLOCK_ROWS))
+        ranges = np.array([(steps.min(), steps.max()) for steps in pieces])
+        if not ranges.min() >= 0 or not time[0] < time[-1] < np.inf:
+            raise self._refuse(
+                f"{what} do not increase (see sample {int(np.argmin(np.diff(time) >= 0)) + 2})"
+            )
+        step = (time[-1] - time[0]) / (len(time) - 1)
+        if np.ptp(ranges) < 1e-3 * step:
             return time
         end = time[-1000:] if abs(time[-1]) > abs(time[0]) else time[:1000]
         digits = 10.0 ** (np.floor(np.log10(step)) + np.arange(3, -4, -1))
-        printed = next((size for size in digits if np.abs(end / size - np.rint(end / size)).max() < 1e-4), 0.0)
-        grid, repeats = np.linspace(time[0], time[-1], len(time)), (steps == 0).mean()
+        printed = next(
+            (size for size in digits if np.abs(end / size - np.rint(end / size)).max() < 1e-4), 0.0
+        )
+        grid, repeats = np.linspace(time[0], time[-1], len(time)), (time[1:] == time[:-1]).mean()
         if (repeats or printed < 0.6 * step) and np.abs(time - grid).max() < 1.01 * printed:
             return grid
         if repeats > 0.2:
@@ -134,13 +178,20 @@ class _Capture:
         if not kept:
             raise InputError(f"{self._path} has a time column but no signal. Export at least one channel.")
         names: list[str] = []
-        values, units = self._data.take(kept, axis=1), []
-        if not -9.8e37 < np.fmin.reduce(values, axis=None) <= np.fmax.reduce(values, axis=None) < 9.8e37:
+        adjacent = kept[-1] - kept[0] == len(kept) - 1
+        values, units = self._data[:, slice(kept[0], kept[-1] + 1) if adjacent else kept], []
+        if not -9.8e37 < self._data.min() <= self._data.max() < 9.8e37:
             values[np.abs(values) >= 9.8e37] *= np.inf  # SCPI's mark for an overload
         for place, column in enumerate(kept):
             heading: Heading = self._columns[column]
-            unit = heading.unit or self._headings.unit(("y unit label", "vertical units", "units"), self._places[column]) or Unit("")
-            name = heading.name or (self._headings.text("source") if len(kept) == 1 else "") or f"CH{place + 1}"
+            unit = (
+                heading.unit
+                or self._headings.unit(("y unit label", "vertical units", "units"), self._places[column])
+                or Unit("")
+            )
+            name = (
+                heading.name or (self._headings.text("source") if len(kept) == 1 else "") or f"CH{place + 1}"
+            )
             names.append(f"{name} ({place + 1})" if name in names else name)
             units.append(unit.symbol)
             if unit.factor != 1:

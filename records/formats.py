@@ -54,7 +54,9 @@ def save_recording(recording: Recording, path: PathLike, progress: Progress = la
     names = [name for name in ("time", "input", "output") if name in recording]
     with new_file(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
-        writer.writerow(inert(f"{name} ({unit})" if unit else name for name, unit in [("time", "s"), *inputs, *outputs]))
+        writer.writerow(
+            inert(f"{name} ({unit})" if unit else name for name, unit in [("time", "s"), *inputs, *outputs])
+        )
         for block in recording.blocks(*names):
             writer.writerows(np.column_stack([block[name] for name in names]).tolist())
             done += len(block["time"])

@@ -7,9 +7,19 @@ from tdas.base.units import PREFIXES
 from tdas.records.layout import COMMENT, Layout
 
 _WORDS = {"milli": "m", "micro": "u", "nano": "n", "pico": "p", "kilo": "k"}
-_SCALED = (("s", r"s|S|sec|secs|[Ss]econds?|Sekunden?"), ("V", r"V|[Vv]olts?"), ("A", r"A|[Aa]mp(?:ere)?s?"), ("Hz", r"Hz|S/s|Sa/s"))
+_SCALED = (
+    ("s", r"s|S|sec|secs|[Ss]econds?|Sekunden?"),
+    ("V", r"V|[Vv]olts?"),
+    ("A", r"A|[Aa]mp(?:ere)?s?"),
+    ("Hz", r"Hz|S/s|Sa/s"),
+)
 _OTHER_UNIT = re.compile(r"dB\w*|deg|rad|°C?|%|g|W|K|[Oo]hms?|Ω|m/s\S*|a\.u\.|[Ss]equence")
-_UNIT_IN_NAME = (r"(.*?)\s*[(\[]\s*([^()\[\]]+?)\s*[)\]]", r"(.*?)\s*(?:\bin\s+|/\s*)(\S+)", r"(CH\d+)(m?[VA])", r"(.+)[_ ](?-i:([mnuµμ]?s|sec\w*|[mu]V))")
+_UNIT_IN_NAME = (
+    r"(.*?)\s*[(\[]\s*([^()\[\]]+?)\s*[)\]]",
+    r"(.*?)\s*(?:\bin\s+|/\s*)(\S+)",
+    r"(CH\d+)(m?[VA])",
+    r"(.+)[_ ](?-i:([mnuµμ]?s|sec\w*|[mu]V))",
+)
 
 
 class Unit(NamedTuple):
@@ -44,9 +54,15 @@ class Headings:
 
     def __init__(self, lines: list[str], layout: Layout) -> None:
         self._layout = layout
-        texts = [COMMENT.sub("", line, 1) if COMMENT.match(line) and '"' not in line[:2] else line for line in lines[: layout.first]]
+        texts = [
+            COMMENT.sub("", line, 1) if COMMENT.match(line) and '"' not in line[:2] else line
+            for line in lines[: layout.first]
+        ]
         self._above = [row for row in map(self._split, texts) if any(row)]
-        beside = [layout.dialect.split(line)[: layout.columns[0]] for line in lines[layout.first : layout.first + 40]]
+        beside = [
+            layout.dialect.split(line)[: layout.columns[0]]
+            for line in lines[layout.first : layout.first + 40]
+        ]
         self._settings: dict[str, list[str]] = {}
         for row in [*self._above, *beside]:
             if row and row[0]:
@@ -55,7 +71,9 @@ class Headings:
         for line in texts:  # a line of prose, which the separator may have cut anywhere
             if match := re.match(r"([^:=,;\t]+)[:=,;\t]\s*(\S.*)", line):
                 self._settings.setdefault(_key(match[1]), [match[2].strip(",;\t ")])
-        for names, values in zip(self._above[-2:], self._above[-1:] if len(self._above) > 1 else [], strict=False):
+        for names, values in zip(
+            self._above[-2:], self._above[-1:] if len(self._above) > 1 else [], strict=False
+        ):
             for name, value in list(zip(names, values, strict=False))[layout.columns[-1] + 1 :]:
                 self._settings[_key(name)] = [value]
         self.columns = self._columns()
@@ -65,7 +83,11 @@ class Headings:
         if self._layout.dialect.separator or '"' in line:
             return self._layout.dialect.split(line)
         spaced = re.split(r"\s{2,}|\t", line.strip())
-        return spaced if len(spaced) == len(self._layout.columns) else re.split(r"\s+(?![(\[](?<=[^)\]]\s.))", line.strip())
+        return (
+            spaced
+            if len(spaced) == len(self._layout.columns)
+            else re.split(r"\s+(?![(\[](?<=[^)\]]\s.))", line.strip())
+        )
 
     def number(self, keys: tuple[str, ...], symbol: str) -> float | None:
         """The first of these settings that holds a number, in the SI unit `symbol`."""
@@ -83,7 +105,9 @@ class Headings:
             cells = self._settings.get(key, [])
             filled = list(filter(None, cells))
             if len(filled) > 1:
-                filled = cells[column : column + 1] if not cells[0] and any(cells[column : column + 1]) else []
+                filled = (
+                    cells[column : column + 1] if not cells[0] and any(cells[column : column + 1]) else []
+                )
             if filled:
                 return read_unit(filled[0]) or (Unit(filled[0]) if key == "y unit label" else None)
         return None
@@ -103,10 +127,16 @@ class Headings:
         rows = [cells(row) for row in self._above if not row[0].endswith(":")]
         units = [""] * len(columns)
         if rows and any(rows[-1]):
-            marked = [bool(read_unit(cell) or re.fullmatch(r"[(\[].*[)\]]", cell)) for cell in rows[-1] if cell]
-            if all(marked) and (len(rows) > 1 or len(columns) == 1 or getattr(read_unit(rows[-1][0]), "symbol", "") == "s"):
+            marked = [
+                bool(read_unit(cell) or re.fullmatch(r"[(\[].*[)\]]", cell)) for cell in rows[-1] if cell
+            ]
+            if all(marked) and (
+                len(rows) > 1 or len(columns) == 1 or getattr(read_unit(rows[-1][0]), "symbol", "") == "s"
+            ):
                 units = rows.pop()
-        names = rows[-1] if rows and sum(map(bool, rows[-1])) >= max(len(columns) - 1, 1) else [""] * len(columns)
+        names = (
+            rows[-1] if rows and sum(map(bool, rows[-1])) >= max(len(columns) - 1, 1) else [""] * len(columns)
+        )
         if len(columns) == 2 and not names[0] and len(self._above) > 0 and len(names[1].split()) > 2:
             names = ["", ""]  # a title, not a name
         return [_heading(name, unit) for name, unit in zip(names, units, strict=True)]
@@ -123,6 +153,12 @@ def _heading(name: str, unit_cell: str) -> Heading:
         match = re.fullmatch(shape, name, re.IGNORECASE)
         if match and match[1] not in ("V", "I") and (unit := read_unit(match[2])):  # V(a) is a node's voltage
             return Heading(match[1], unit)
-        if match and match[1] in ("V", "I") and (unit := read_unit(match[2])) and unit.symbol in "VA" and match[2] != "A":
+        if (
+            match
+            and match[1] in ("V", "I")
+            and (unit := read_unit(match[2]))
+            and unit.symbol in "VA"
+            and match[2] != "A"
+        ):
             return Heading(match[1], unit)
     return Heading(name, read_unit(name) if re.fullmatch(r"(?i)(milli|micro|nano)?seconds?", name) else None)

@@ -108,10 +108,13 @@ def _lay_out(file: h5py.File, header: Header) -> None:
         "input": (header.input_names, header.input_units),
         "output": (header.output_names, header.output_units),
     }
+    rows = 16384 if header.kind == "capture" else 4096
     for name in ("input", "time") if header.kind == "capture" else _COLUMNS:
         path, dtype, unit = _COLUMNS[name]
         width = (len(channels[name][0]),) if name in channels else ()
-        dataset = file.create_dataset(path, (0, *width), dtype, maxshape=(None, *width), chunks=(4096, *width))
+        dataset = file.create_dataset(
+            path, (0, *width), dtype, maxshape=(None, *width), chunks=(rows, *width)
+        )
         if name in channels:
             names, units = channels[name]
             dataset.attrs.update(channels=names, channel_units=units)

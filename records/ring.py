@@ -35,7 +35,7 @@ class Ring:
         self.path = path
         with open(path, "r+b") as file:
             self.memory = mmap.mmap(file.fileno(), total)
-        self.memory[::mmap.PAGESIZE]  # fault the pages in now, not in the loop
+        self.memory[:: mmap.PAGESIZE]  # fault the pages in now, not in the loop
         self.header = memoryview(self.memory)[size * capacity :].cast("q")
 
     @property
@@ -76,10 +76,10 @@ class Ring:
 
 
 class SampleRing(Ring):
-    """Rows of float64: tick, ticks missed before it, three time stamps, readings, outputs."""
+    """Rows of 8-byte numbers: tick, ticks missed before it, three time stamps, readings, outputs."""
 
     def __init__(self, channels: int, rate: float, path: str | None = None) -> None:
-        row = struct.Struct(f"{5 + 2 * channels}d")
+        row = struct.Struct(f"2q{3 + 2 * channels}d")
         # At least 4 s of ticks and 65,536 rows; at most 262,144 rows (15 MB for one channel).
         super().__init__(row.size, 1 << min(18, max(16, int(4 * rate).bit_length())), path)
         self.channels, self.pack = channels, row.pack_into
@@ -87,11 +87,11 @@ class SampleRing(Ring):
     def columns(self, data: bytes, origin: float, rate: float) -> dict[str, NDArray[Any]]:
         """Turn rows into the log's columns. The reading is dated to the middle of its exchange."""
         rows = np.frombuffer(data).reshape(-1, self.size // 8)
-        tick, missed, started, sampled, written = rows[:, :5].T
+        (tick, missed), (started, sampled, written) = rows.view(np.int64)[:, :2].T, rows[:, 2:5].T
         middle = (started + sampled) / 2
         return {
-            "tick": tick.astype(np.int64),
-            "missed": missed.astype(np.int64),
+            "tick": tick,
+            "missed": missed,
             "lateness": started - (origin + tick * (1 / rate)),
             "latency": written - middle,
             "input": rows[:, 5 : 5 + self.channels],

@@ -1,11 +1,14 @@
 """Reading the numbers of a text table, quickly where its lines are regular."""
 
+import contextlib
+import importlib.util
 import io
 import math
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +17,10 @@ from tdas.base.errors import InputError
 from tdas.base.files import detect_encoding, read_head
 from tdas.records.layout import COMMENT, Layout, find_layout, time_of_day
 
+Rows = NDArray[np.float64]
 MAX_BYTES = 2 << 30
 MAX_COLUMNS = 64
-_HEAD_BYTES, _HEAD_LINES, _CHUNK = 1 << 18, 2000, 1 << 18
+_HEAD_BYTES, _HEAD_LINES, _CHUNK, _LARGE = 1 << 18, 2000, 1 << 18, 1 << 25
 
 
 class TextTable:
@@ -29,29 +33,70 @@ class TextTable:
         if self._size > MAX_BYTES:
             raise InputError(f"{path} is over 2 GiB, the limit for a capture. Export a shorter stretch.")
         if "\0" in text or head.startswith((b"PK\3\4", b"\x1f\x8b", b"%PDF")):
-            raise InputError(f"{path} is neither text nor a tdas log. Unpack it, or export the samples as CSV.")
+            raise InputError(
+                f"{path} is neither text nor a tdas log. Unpack it, or export the samples as CSV."
+            )
         self.lines = re.split(r"\r\n|\r|\n", text)[: -1 if self._size > len(head) else None][:_HEAD_LINES]
         if max(map(len, self.lines), default=math.inf) > 40 * MAX_COLUMNS + 10_000:
             raise InputError(f"{path} has very long lines. Save it with one sample to a row.")
         self.layout: Layout = find_layout(self.lines, str(path))
         if len(self.layout.columns) > MAX_COLUMNS:
-            raise InputError(f"{path} has over {MAX_COLUMNS} columns, the limit. Save it with one sample to a row.")
+            raise InputError(
+                f"{path} has over {MAX_COLUMNS} columns, the limit. Save it with one sample to a row."
+            )
         self._stray: tuple[int, str] | None = None
 
-    def read(self, clock: bool, progress: Callable[[float], object]) -> NDArray[np.float64]:
+    def read(self, clock: bool, progress: Callable[[float], object]) -> Rows:
         """[row, column], with the clock's column last if asked for. `progress` hears the share done."""
-        chunks, line = [], self.layout.first
-        with self._path.open("rb") as raw, io.TextIOWrapper(raw, self._encoding, errors="replace") as file:
+        # pandas is three times as fast as NumPy at this, once it has been imported.
+        if self._size > _LARGE and not clock and importlib.util.find_spec("pandas"):
+            with contextlib.suppress(ValueError):  # an irregular line
+                return self._gather(self._by_pandas, progress)
+        return self._gather(lambda raw: self._by_lines(raw, clock), progress)
+
+    def _gather(
+        self, pieces: Callable[[BinaryIO], Iterator[Rows]], progress: Callable[[float], object]
+    ) -> Rows:
+        table, filled = np.empty((0, 0)), 0
+        with self._path.open("rb") as raw:
+            for rows in pieces(raw):
+                share, end = raw.tell() / self._size, filled + len(rows)
+                if end > len(table):  # room for the whole file, judging by the part so far
+                    table, earlier = (
+                        np.empty((int(1.3 * end / share), rows.shape[1]), order="F"),
+                        table[:filled],
+                    )
+                    table[:filled, : earlier.shape[1]] = earlier
+                if len(rows):
+                    table[filled:end], filled = rows, end
+                progress(share)
+        return table[:filled]
+
+    def _by_pandas(self, raw: BinaryIO) -> Iterator[Rows]:
+        layout = self.layout
+        for line in self.lines[: layout.first]:
+            if raw.readline(_HEAD_BYTES).decode(self._encoding, "replace").rstrip("\r\n") != line:
+                raise ValueError("its lines cannot be told apart as bytes")
+        options = {
+            "sep": layout.dialect.separator or r"\s+",
+            "decimal": layout.dialect.decimal,
+            "usecols": layout.columns,
+        }
+        read_csv = importlib.import_module("pandas").read_csv
+        with read_csv(raw, header=None, dtype=float, na_filter=False, chunksize=1 << 20, **options) as frames:
+            yield from map(np.asarray, frames)
+
+    def _by_lines(self, raw: BinaryIO, clock: bool) -> Iterator[Rows]:
+        line = self.layout.first
+        with io.TextIOWrapper(raw, self._encoding, errors="replace") as file:
             for _ in range(line):
                 file.readline()
             while text := file.read(_CHUNK) + file.readline():
-                quick = None if clock or self._stray else self._quickly(text)
-                chunks.append(self._carefully(text, line, clock) if quick is None else quick)
+                rows = None if clock or self._stray else self._quickly(text)
+                yield self._carefully(text, line, clock) if rows is None else rows
                 line += text.count("\n")
-                progress(raw.tell() / self._size)
-        return np.concatenate(chunks)
 
-    def _quickly(self, text: str) -> NDArray[np.float64] | None:
+    def _quickly(self, text: str) -> Rows | None:
         dialect = self.layout.dialect
         if dialect.decimal == ",":
             if dialect.separator == "," or ("." in text and self.layout.clock is None):
@@ -70,7 +115,7 @@ class TextTable:
         except ValueError:
             return None
 
-    def _carefully(self, text: str, before: int, clock: bool) -> NDArray[np.float64]:
+    def _carefully(self, text: str, before: int, clock: bool) -> Rows:
         layout, rows = self.layout, []
         for number, line in enumerate(text.split("\n"), before + 1):
             cells = layout.dialect.split(line.rstrip("\0\x1a"))
@@ -78,7 +123,9 @@ class TextTable:
                 continue
             cells += [""] * (max(layout.columns[-1], layout.clock or 0) + 1 - len(cells))
             values = [layout.dialect.value(cells[column]) for column in layout.columns]
-            if all(value is None or math.isnan(value) for value in values) and not (clock and time_of_day(cells[layout.clock or 0])):
+            if all(value is None or math.isnan(value) for value in values) and not (
+                clock and time_of_day(cells[layout.clock or 0])
+            ):
                 if any(layout.dialect.kind(cell) == "t" for cell in cells):  # a footer, unless samples follow
                     self._stray = self._stray or (number, line)
                     continue

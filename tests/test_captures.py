@@ -15,7 +15,9 @@ def rows(shape, step=0.001, scale=1.0, decimal="."):
     def spell(number):
         return f"{number:.6f}".replace(".", decimal)
 
-    return "".join(shape.format(n=n, t=spell(n * step), v=spell(v * scale)) + "\n" for n, v in enumerate(VALUES))
+    return "".join(
+        shape.format(n=n, t=spell(n * step), v=spell(v * scale)) + "\n" for n, v in enumerate(VALUES)
+    )
 
 
 def opened(text, encoding="utf-8", **options):
@@ -26,7 +28,9 @@ def opened(text, encoding="utf-8", **options):
 SHAPES = {
     "plain": "time (s),CH1 (V)\n" + rows("{t},{v}"),
     "no header": rows("{t} {v}"),
-    "title and footer": "Ring-down, second try\n\nTime [ms];CH1 [mV]\n" + rows("{t};{v}", 1, 1000, ",") + "\nEnd of data\n",
+    "title and footer": "Ring-down, second try\n\nTime [ms];CH1 [mV]\n"
+    + rows("{t};{v}", 1, 1000, ",")
+    + "\nEnd of data\n",
     "units row": "Zeit\tCH1\n(µs)\t(V)\n\n" + rows("{t}\t{v}", 1000, 1, ","),
     "quoted": '"time_ms","CH1"\n' + rows('"{t}","{v}"', 1, 1, ","),
     "comments": "# rate: 1 kHz\n# Time (s), CH1 (V)\n" + rows("{t}, {v}"),
@@ -41,7 +45,9 @@ SHAPES = {
 }
 
 
-@pytest.mark.parametrize(("encoding", "ending"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("cp1252", "\r")])
+@pytest.mark.parametrize(
+    ("encoding", "ending"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("cp1252", "\r")]
+)
 @pytest.mark.parametrize("shape", SHAPES)
 def test_every_shape_gives_the_same_samples(shape, encoding, ending):
     capture = opened(SHAPES[shape].replace("\n", ending), encoding)
@@ -75,7 +81,9 @@ def test_a_doubtful_time_axis_is_refused_until_an_option_settles_it(text, option
     with pytest.raises(InputError, match=r"--interval.*--time-column.*--time-unit"):
         opened(text)
     capture = opened(text, **options)
-    assert np.column_stack((capture.time, capture.input)) == pytest.approx(np.column_stack((np.arange(6) / 1000, VALUES)))
+    assert np.column_stack((capture.time, capture.input)) == pytest.approx(
+        np.column_stack((np.arange(6) / 1000, VALUES))
+    )
 
 
 @pytest.mark.parametrize(
@@ -119,3 +127,16 @@ def test_damaged_and_newer_logs_are_refused():
     with h5py.File("run.h5", "r+") as file:
         file.attrs["format_version"] = 99
     assert "Upgrade" in tdas("analyze run.h5", 2)["error"]
+
+
+@pytest.mark.parametrize("shape", ["{t},{v},7", "{t}, {v}, 7", "{t};{v};7;", "{t} {v} 7", "{t}\t+{v}\t7"])
+def test_the_reader_for_large_files_gives_the_same(shape, monkeypatch):
+    pytest.importorskip("pandas")
+    monkeypatch.setattr("tdas.records.table._LARGE", 0)
+    monkeypatch.setattr("tdas.records.table._CHUNK", 30)
+    text = rows(shape, decimal="," if ";" in shape else ".").replace("+-", "-")
+    assert opened(text).input.tolist() == [[value, 7] for value in VALUES]
+    if " {v}" not in shape:
+        assert np.isnan(
+            opened(text.replace("0.125000", "").replace("0,125000", "").replace("+\t", "\t")).input[3, 0]
+        )

@@ -47,14 +47,22 @@ def serve(name, bench=None, serial=False):
 
 def subject(server, name, **options):
     inputs, outputs = WIRING[name]
-    return Subject(lambda: make_driver({**server.table, **options}, name), inputs, outputs, lambda: server.bench.levels[: len(outputs)])
+    return Subject(
+        lambda: make_driver({**server.table, **options}, name),
+        inputs,
+        outputs,
+        lambda: server.bench.levels[: len(outputs)],
+    )
 
 
 def test_every_profile_is_tested():
     assert set(known_profiles()) <= set(WIRING)
 
 
-@pytest.mark.parametrize(("name", "serial"), [*((name, False) for name in WIRING), ("keithley-2400", True), ("keysight-34401a", True)])
+@pytest.mark.parametrize(
+    ("name", "serial"),
+    [*((name, False) for name in WIRING), ("keithley-2400", True), ("keysight-34401a", True)],
+)
 def test_conformance(name, serial):
     with serve(name, serial=serial) as server:
         for check in CHECKS:
@@ -66,12 +74,20 @@ def test_conformance(name, serial):
 def test_conformance_of_the_drivers_in_this_process(check):
     mock, held = MockDriver("wire"), [0.0]
     check(Subject(lambda: mock, *WIRING["generic"], lambda: mock.bench.levels[:1]))
-    check(Subject(lambda: FunctionDriver(lambda: 1, lambda v: held.__setitem__(0, v)), *WIRING["generic"], lambda: held))
+    check(
+        Subject(
+            lambda: FunctionDriver(lambda: 1, lambda v: held.__setitem__(0, v)),
+            *WIRING["generic"],
+            lambda: held,
+        )
+    )
 
 
 def test_conformance_finds_a_driver_that_drives_nothing():
     with pytest.raises(InstrumentError, match="after write"):
-        CHECKS[1](Subject(lambda: FunctionDriver(lambda: 1, lambda _: None), *WIRING["generic"], lambda: [0.0]))
+        CHECKS[1](
+            Subject(lambda: FunctionDriver(lambda: 1, lambda _: None), *WIRING["generic"], lambda: [0.0])
+        )
 
 
 @pytest.mark.parametrize("name", [name for name, (inputs, outputs) in WIRING.items() if inputs and outputs])
@@ -99,13 +115,22 @@ def test_a_source_meter_sources_current_and_is_handed_back(name):
             assert (driver.read(), server.device.panel["autozero"]) == (pytest.approx([1.0]), False)
             driver.write([0.005])
             assert math.isnan(driver.read()[0])  # 9.9E37
-        assert {key: server.device.panel[key] for key in ("output", "autozero")} == {"output": False, "autozero": True}
+        assert {key: server.device.panel[key] for key in ("output", "autozero")} == {
+            "output": False,
+            "autozero": True,
+        }
 
 
 def test_a_meter_and_a_generator_hold_a_circuit_together():
     bench = Bench("oscillator", initial=[0.5, 0])
     with serve("keysight-34461a", bench) as meter, serve("rigol-dg1000z", bench) as source:
-        rig = Experiment(Loop(100), {"meter": meter.table, "source": source.table}, [Input("meter", "VOLT")], [Output("source", 1, (-5, 5))], Control(6, 0.1))
+        rig = Experiment(
+            Loop(100),
+            {"meter": meter.table, "source": source.table},
+            [Input("meter", "VOLT")],
+            [Output("source", 1, (-5, 5))],
+            Control(6, 0.1),
+        )
         with Session(rig) as session:
             assert abs(session.acquire(1.5).input[-20:]).max() < 0.03
         assert (source.device.channels[0].on, meter.device.panel["display"]) == (False, True)
@@ -134,12 +159,20 @@ def test_the_red_pitaya_is_not_slowed_by_its_split_replies():
 )
 def test_impossible_set_ups_are_refused_without_connecting(options, ports, words):
     with pytest.raises(InputError, match=words):
-        make_driver({"driver": "scpi", "resource": "TCPIP::127.0.0.1::9::SOCKET", **options}, "box").configure(*ports)
+        make_driver(
+            {"driver": "scpi", "resource": "TCPIP::127.0.0.1::9::SOCKET", **options}, "box"
+        ).configure(*ports)
 
 
-@pytest.mark.parametrize(("options", "words"), [({"profile": "keithley-2450"}, "does not fit"), ({"setup": ["FAST ON"]}, "Undefined header")])
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [({"profile": "keithley-2450"}, "does not fit"), ({"setup": ["FAST ON"]}, "Undefined header")],
+)
 def test_the_wrong_instrument_or_command_is_noticed_at_the_start(options, words):
-    with serve("generic") as server, contextlib.closing(make_driver({**server.table, **options}, "box")) as driver:
+    with (
+        serve("generic") as server,
+        contextlib.closing(make_driver({**server.table, **options}, "box")) as driver,
+    ):
         driver.configure([Port("VOLT")], [])
         with pytest.raises(InstrumentError, match=words):
             driver.open()
@@ -147,7 +180,9 @@ def test_the_wrong_instrument_or_command_is_noticed_at_the_start(options, words)
 
 def test_a_users_profile_beside_the_experiment_file():
     Path("lab").mkdir()
-    Path("lab/box.toml").write_text('[[inputs]]\nread = "MEASURE? {channel}"\n[[outputs]]\nwrite = "SOURCE {channel},{value}"\n')
+    Path("lab/box.toml").write_text(
+        '[[inputs]]\nread = "MEASURE? {channel}"\n[[outputs]]\nwrite = "SOURCE {channel},{value}"\n'
+    )
     with serve("generic") as server:
         name = write({"loop.duration": 0.1}, {**server.table, "profile": "box.toml"}, name="lab/exp.toml")
         assert tdas(f"run {name} --out run.h5")["bad"] == 0
@@ -158,10 +193,17 @@ FAULTS = ["silence", "late", "cut", "garbage", "nan", "overload", "extra", "disc
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-@pytest.mark.parametrize(("name", "serial"), [("generic", False), ("generic", True), ("serial", True), ("firmata", True)])
+@pytest.mark.parametrize(
+    ("name", "serial"), [("generic", False), ("generic", True), ("serial", True), ("firmata", True)]
+)
 def test_no_fault_gives_a_wrong_reading_or_leaves_replies_behind(name, serial, fault):
     second = Port({"generic": "y", "serial": "1", "firmata": "A1"}[name])
-    with serve(name, serial=serial) as server, Subject(lambda: make_driver({**server.table, "timeout": 0.1}, name), [second], WIRING[name][1]).opened() as driver:
+    with (
+        serve(name, serial=serial) as server,
+        Subject(
+            lambda: make_driver({**server.table, "timeout": 0.1}, name), [second], WIRING[name][1]
+        ).opened() as driver,
+    ):
         server.inject(fault, after=1, seconds=0.15)
         good = []
         for level in np.linspace(0.1, 0.9, 7):
@@ -202,7 +244,12 @@ def test_an_unplugged_instrument_is_reported_loudly(name, capfd):
     with serve(name) as server:
         server.inject("unplug", after=10)
         with pytest.raises(RunEnded, match="MAY STILL BE LIVE") as ending:
-            run(experiment({"inputs.channel": channel, "outputs.channel": channel}, {**server.table, "timeout": 0.1}), "run.h5")
+            run(
+                experiment(
+                    {"inputs.channel": channel, "outputs.channel": channel}, {**server.table, "timeout": 0.1}
+                ),
+                "run.h5",
+            )
     assert not ending.value.result.safe
     assert "MAY STILL BE LIVE" in capfd.readouterr().err
 
@@ -210,14 +257,22 @@ def test_an_unplugged_instrument_is_reported_loudly(name, capfd):
 def test_a_refused_connection_leaves_no_log():
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
-        box = {"driver": "scpi", "resource": f"TCPIP::127.0.0.1::{closed.getsockname()[1]}::SOCKET", "profile": "generic"}
+        box = {
+            "driver": "scpi",
+            "resource": f"TCPIP::127.0.0.1::{closed.getsockname()[1]}::SOCKET",
+            "profile": "generic",
+        }
         assert "Check the address" in tdas(f"run {write({}, box)} --out run.h5", 1)["error"]
     assert not Path("run.h5").exists()
 
 
 @posix_only
 def test_a_serial_port_is_exclusive():
-    with serve("serial") as server, subject(server, "serial").opened(), pytest.raises(LinkError, match="other program"):
+    with (
+        serve("serial") as server,
+        subject(server, "serial").opened(),
+        pytest.raises(LinkError, match="other program"),
+    ):
         subject(server, "serial").configured().open()
 
 
@@ -235,6 +290,11 @@ def test_check_moves_no_output_unless_told():
 
 def test_a_spelt_out_dialect_holds_a_circuit_in_another_process():
     with serve_apart(circuit="focus", initial=[0.5, 0], noise=1e-4) as box:
-        dialect = {"driver": "scpi", "resource": box["resource"], "read": "MEAS? {channel}", "write": "SOUR {channel},{value}"}
+        dialect = {
+            "driver": "scpi",
+            "resource": box["resource"],
+            "read": "MEAS? {channel}",
+            "write": "SOUR {channel},{value}",
+        }
         run(experiment({"loop.duration": 2}, dialect), "run.h5")
     assert analyze("run.h5").segments[0].fit.trend == "decaying"

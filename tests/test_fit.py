@@ -44,7 +44,9 @@ def test_the_weaker_of_two_modes_is_found_too():
 
 def test_uneven_times_gaps_and_several_channels():
     t = np.sort(np.random.default_rng(1).uniform(0, 20, 600))
-    values = np.column_stack((ringing(t) + noise(0.01, 1, 600), 50 * ringing(t - 0.2) + noise(0.5, 2, 600), noise(9, 3, 600)))
+    values = np.column_stack(
+        (ringing(t) + noise(0.01, 1, 600), 50 * ringing(t - 0.2) + noise(0.5, 2, 600), noise(9, 3, 600))
+    )
     values[100:110, 0] = np.nan
     found = fit(t, values)
     assert_finds(found)
@@ -77,7 +79,9 @@ def test_a_slow_decay_over_thousands_of_periods():
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("colour", [[1], [1, -0.95], [1, -2 * 0.98 * math.cos(0.2), 0.98**2]], ids=["white", "slow", "resonant"])
+@pytest.mark.parametrize(
+    "colour", [[1], [1, -0.95], [1, -2 * 0.98 * math.cos(0.2), 0.98**2]], ids=["white", "slow", "resonant"]
+)
 def test_noise_alone_gives_no_measurement(colour, seed):
     assert fit(T, scipy.signal.lfilter([1], colour, noise(1, seed, 3000))[1000:]).measured is None
 
@@ -104,4 +108,8 @@ def test_nothing_to_fit(values):
 def test_a_transient_is_found_deep_in_a_long_record():
     t = np.arange(4 * MOST_ROWS) * 0.02
     values = np.where(t > 15_000, ringing(np.abs(t - 15_000)), 0) + noise(0.003, 0, len(t))
-    assert_finds(analyze(Recording(Header("capture", ["a"], ["V"]), {"time": t, "input": values[:, None]})).segments[0].fit)
+    assert_finds(
+        analyze(Recording(Header("capture", ["a"], ["V"]), {"time": t, "input": values[:, None]}))
+        .segments[0]
+        .fit
+    )

@@ -27,7 +27,10 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="finds the keepe
 @pytest.fixture
 def server():
     with MockServer(Bench("oscillator", initial=[1, 0])) as served:
-        write({"loop.duration": 100, "loop.watchdog": 1.5, "outputs.safe": SAFE, "control.gain": 0.5}, {**served.table, "timeout": 0.3})
+        write(
+            {"loop.duration": 100, "loop.watchdog": 1.5, "outputs.safe": SAFE, "control.gain": 0.5},
+            {**served.table, "timeout": 0.3},
+        )
         yield served
 
 
@@ -62,14 +65,30 @@ def test_signals(server, name, times):
             child.send_signal(getattr(signal, name))
             time.sleep(0.002)
         _, errors = child.communicate(timeout=30)
-    assert (child.returncode, server.bench.levels[0], ending()) == (128 + getattr(signal, name), SAFE, "interrupted")
+    assert (child.returncode, server.bench.levels[0], ending()) == (
+        128 + getattr(signal, name),
+        SAFE,
+        "interrupted",
+    )
     assert "Traceback" not in errors
     h5py.File("run.h5").close()
 
 
 @posix_only
 def test_ctrl_c_twice_in_mid_exchange(server):
-    with running((*TDAS, "run", "exp.toml", "--out", "run.h5", "--set", "instruments.box.timeout=60", "--set", "loop.watchdog=100")) as child:
+    with running(
+        (
+            *TDAS,
+            "run",
+            "exp.toml",
+            "--out",
+            "run.h5",
+            "--set",
+            "instruments.box.timeout=60",
+            "--set",
+            "loop.watchdog=100",
+        )
+    ) as child:
         server.inject("silence", after=50)
         wait_for(lambda: server.device.readings > 50)
         for _ in range(2):
@@ -82,7 +101,9 @@ def test_ctrl_c_twice_in_mid_exchange(server):
 @posix_only
 @pytest.mark.parametrize(("name", "ended"), [("SIGKILL", "killed"), ("SIGSTOP", "hung")])
 def test_the_keeper_takes_over_from_a_script_with_no_main_guard(server, name, ended):
-    Path("script.py").write_text("from tdas.experiment import *\nrun(load_experiment('exp.toml'), 'run.h5')\n")
+    Path("script.py").write_text(
+        "from tdas.experiment import *\nrun(load_experiment('exp.toml'), 'run.h5')\n"
+    )
     with running((sys.executable, "script.py")) as child:
         wait_for(lambda: rows() > 40)
         child.send_signal(getattr(signal, name))
@@ -157,7 +178,12 @@ def test_missed_ticks_are_skipped_counted_and_replayed():
 
 def functions(read, written, **loop):
     driver = FunctionDriver(read, written.append)
-    return Experiment(Loop(**{"rate": 200, **loop}), {"f": driver}, [Input("f", "x")], [Output("f", "x", (-1, 1), safe=SAFE)])
+    return Experiment(
+        Loop(**{"rate": 200, **loop}),
+        {"f": driver},
+        [Input("f", "x")],
+        [Output("f", "x", (-1, 1), safe=SAFE)],
+    )
 
 
 def test_an_exception_in_a_driver_or_in_the_users_code():

@@ -17,7 +17,9 @@ FILES = json.loads((FOLDER / "manifest.json").read_text(encoding="utf-8"))["file
 
 
 def files(keep):
-    return pytest.mark.parametrize("entry", [entry for entry in FILES if keep(entry)], ids=lambda entry: entry["name"])
+    return pytest.mark.parametrize(
+        "entry", [entry for entry in FILES if keep(entry)], ids=lambda entry: entry["name"]
+    )
 
 
 def fitted(entry, alone):
@@ -54,8 +56,12 @@ def test_ring_downs(entry, alone):
     reference = min(references, key=lambda other: abs(other["omega_rad_per_s"] - found.measured.omega))
     errors = 0 if entry["fit_quality"] == "clean" else 3
     assert found.trend == "decaying"
-    assert found.measured.rate == pytest.approx(reference["rate_per_s"], rel=0.03, abs=errors * found.measured.rate_error)
-    assert found.measured.omega == pytest.approx(reference["omega_rad_per_s"], rel=0.01, abs=errors * found.measured.omega_error)
+    assert found.measured.rate == pytest.approx(
+        reference["rate_per_s"], rel=0.03, abs=errors * found.measured.rate_error
+    )
+    assert found.measured.omega == pytest.approx(
+        reference["omega_rad_per_s"], rel=0.01, abs=errors * found.measured.omega_error
+    )
     assert not (found.poor_model and entry["fit_quality"] == "clean")
 
 

@@ -44,7 +44,9 @@ def test_without_a_plant_it_comes_from_the_free_stretch():
 
 
 def test_a_limit_cycle_proves_nothing_and_the_decay_from_it_agrees():
-    off, on = segments({"loop.duration": 9, "outputs.limits": [-2, 2]}, amplitude=1.0, initial=[1, 0], bits=14, offset=0.3)
+    off, on = segments(
+        {"loop.duration": 9, "outputs.limits": [-2, 2]}, amplitude=1.0, initial=[1, 0], bits=14, offset=0.3
+    )
     assert (off.fit.trend, off.verdict, on.verdict) == ("steady", "inconclusive", "agrees")
     assert on.fit.window[0] > 2.5
 
@@ -59,7 +61,9 @@ def test_the_window_can_be_set_and_the_results_exported():
 
 
 def test_the_report_is_offline_and_keeps_text_as_text():
-    Path("a.csv").write_text("t (s),<script>$x^$</script>\n" + "".join(f"{n / 10},{(-0.9) ** (n // 4)}\n" for n in range(200)))
+    Path("a.csv").write_text(
+        "t (s),<script>$x^$</script>\n" + "".join(f"{n / 10},{(-0.9) ** (n // 4)}\n" for n in range(200))
+    )
     run(experiment({"control.start": 2, "inputs.unit": "<b>$"}), "run.h5")
     for source in ("a.csv", "run.h5"):
         tdas(f"analyze {source} --report {source}.html")
