@@ -1,6 +1,7 @@
 """Which gain and delay to use, how much error they survive, and why none may work."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -54,9 +55,7 @@ class Design(Setting):
             + "delay {} to {}; ".format(*(show(delay, "s") for delay in self.delay_range))
             + f"up to {show(self.latency_margin, 's')} more latency",
         ]
-        return "\n".join(
-            lines + ["No setting survives 10 % of error: set these with care."] * (self.worst_rate >= 0)
-        )
+        return "\n".join(lines + ["No setting survives 10 % of error: set these with care."] * (self.worst_rate >= 0))
 
 
 class _Search:
@@ -71,12 +70,12 @@ class _Search:
             np.linalg.norm(plant.c @ modes[:, lead]) * np.linalg.norm(np.linalg.pinv(modes)[lead] @ plant.b)
         )
         """What a unit of gain does to the leading pole, in 1/s."""
-        size = np.linalg.norm(plant.b) * np.linalg.norm(plant.c)
+        size = float(np.linalg.norm(plant.b) * np.linalg.norm(plant.c))
         if not self.reach > 1e-9 * size and plant.leader.real >= 0:
             raise NoSolutionError(
                 "The output does not reach the unstable mode, or the input does not see it.", "not connected"
             )
-        self.reach = float(min(max(self.reach, 1e-9 * size), 1e3 * size)) or 1.0
+        self.reach = min(max(self.reach, 1e-9 * size), 1e3 * size) or 1.0
         self.period = math.tau / self.speed
         strongest = min(10 * self.speed / self.reach, max_gain)
         weakest = min(max(0.1 * abs(plant.leader.real), 1e-5 * self.speed) / self.reach, strongest / 10)
@@ -84,9 +83,7 @@ class _Search:
         self.low = np.log([weakest, shortest])
         self.high = np.log([strongest, max(3.2 * self.period, 4 * shortest)])
         gains = np.geomspace(weakest, strongest, 36)
-        delays = np.union1d(
-            np.geomspace(shortest, 4 * shortest, 7), np.linspace(shortest, math.exp(self.high[1]), 65)
-        )
+        delays = np.union1d(np.geomspace(shortest, 4 * shortest, 7), np.linspace(shortest, math.exp(self.high[1]), 65))
         self.gains, self.delays = np.meshgrid(np.append(-gains[::-1], gains), delays, indexing="ij")
         self.grid = self.rates(self.gains, self.delays)
 
@@ -95,16 +92,13 @@ class _Search:
 
     def spread(self, gain: Array, delay: Array) -> Array:
         """The rates at each setting and at the corners of its error box, along a last axis."""
-        return self.rates(
-            gain[..., None] * _ERRORS[0], np.maximum(delay[..., None] * _ERRORS[1], self.model.tick)
-        )
+        return self.rates(gain[..., None] * _ERRORS[0], np.maximum(delay[..., None] * _ERRORS[1], self.model.tick))
 
     def valleys(self, number: int) -> Array:
         """The grid's deepest local minima, as rows of gain and delay."""
         lowest = self.grid == scipy.ndimage.minimum_filter(self.grid, (5, 7))
-        return np.column_stack((self.gains[lowest], self.delays[lowest]))[
-            self.grid[lowest].argsort()[:number]
-        ]
+        places = np.flatnonzero(lowest)[self.grid[lowest].argsort()[:number]]
+        return np.column_stack((self.gains.flat[places], self.delays.flat[places]))
 
     def descend(self, starts: Array, cost: Callable[[Array, Array], Array], rounds: int) -> Array:
         """From each row of gain and delay to a minimum of `cost`. Return the rows, best first."""
@@ -120,9 +114,8 @@ class _Search:
             steps, best = elite - best[:, None], elite[:, 0]
             scatter = 0.25 * shape.mT @ shape + 1.2 * steps.mT @ steps / 7 + 1e-18 * np.eye(2)
             shape = np.linalg.cholesky(scatter).mT
-        return np.column_stack((sign[:, 0] * np.exp(best[:, 0]), np.exp(best[:, 1])))[
-            costs.min(axis=1).argsort()
-        ]
+        order = costs.min(axis=1).argsort()
+        return np.column_stack((sign[order, 0] * np.exp(best[order, 0]), np.exp(best[order, 1])))
 
     def setting(self, row: Array) -> Setting:
         gain, delay = float(row[0]), max(float(row[1]), self.model.tick)
@@ -158,19 +151,11 @@ def design(model: Model, max_gain: float = math.inf) -> Design:
     gain, delay = chosen.gain, chosen.delay
     gains = sorted(gain * _edge(lambda x: search.rates(gain * x, delay), end) for end in (1e-3, 30.0))
     delays = [
-        delay * _edge(lambda x: search.rates(gain, delay * x), end)
-        for end in (max(1e-3, model.tick / delay), 4.0)
+        delay * _edge(lambda x: search.rates(gain, delay * x), end) for end in (max(1e-3, model.tick / delay), 4.0)
     ]
     margin = _latency_margin(model, gain, delay, search.period)
     return Design(
-        gain,
-        delay,
-        chosen.rate,
-        chosen.worst_rate,
-        fastest,
-        (gains[0], gains[1]),
-        (delays[0], delays[1]),
-        margin,
+        gain, delay, chosen.rate, chosen.worst_rate, fastest, (gains[0], gains[1]), (delays[0], delays[1]), margin
     )
 
 
@@ -189,13 +174,11 @@ def _edge(rates: Callable[[Array], Array], end: float) -> float:
 def _latency_margin(model: Model, gain: float, delay: float, period: float) -> float:
     def rate(extra: float) -> float:
         return float(
-            leading_exponent(
-                dataclasses.replace(model, io_latency=model.io_latency + extra), gain, delay
-            ).real
+            leading_exponent(dataclasses.replace(model, io_latency=model.io_latency + extra), gain, delay).real
         )
 
     extras = np.append(0.0, np.geomspace(period / 100, period, 16))
-    for low, high in zip(extras, extras[1:], strict=False):
+    for low, high in itertools.pairwise(extras):
         if rate(high) >= 0:
             return float(scipy.optimize.brentq(rate, low, high, rtol=1e-5, xtol=1e-9 * period))
     return period
@@ -220,9 +203,7 @@ def _explain(model: Model, search: _Search, best: Setting, max_gain: float) -> N
     def largest_share(scaled: Callable[[float], dict[str, float | None]]) -> float:
         low, high = 0.0, 1.0
         for _ in range(5):
-            low, high = (
-                ((low + high) / 2, high) if works(**scaled((low + high) / 2)) else (low, (low + high) / 2)
-            )
+            low, high = ((low + high) / 2, high) if works(**scaled((low + high) / 2)) else (low, (low + high) / 2)
         return low
 
     def quicker(share: float) -> dict[str, float | None]:
@@ -237,21 +218,11 @@ def _explain(model: Model, search: _Search, best: Setting, max_gain: float) -> N
         cures = [f"a latency of {show((model.latency + model.io_latency) * share, 's')} or less"] * bool(
             model.latency + model.io_latency
         )
-        cures += (
-            [f"a loop rate of {show(model.loop_rate / share, 'Hz')} or more"]
-            if model.loop_rate and share
-            else []
-        )
-        cure = (
-            f"It would work with {' and '.join(cures)}."
-            if share
-            else "Only a loop over 30 times quicker would do."
-        )
+        cures += [f"a loop rate of {show(model.loop_rate / share, 'Hz')} or more"] if model.loop_rate and share else []
+        cure = f"It would work with {' and '.join(cures)}." if share else "Only a loop over 30 times quicker would do."
         return NoSolutionError(f"{head} The loop is too slow for this plant. {cure}", "too much latency")
     if model.cutoff and works(**quicker(0.0), cutoff=None):
-        return NoSolutionError(
-            f"{head} The filter is too slow: raise the cut-off or leave it out.", "filter too slow"
-        )
+        return NoSolutionError(f"{head} The filter is too slow: raise the cut-off or leave it out.", "filter too slow")
     return NoSolutionError(
         f"{head} Even an instant loop would fail: the plant grows too fast for its frequency "
         f"({model.plant.leader.real:.3g}/s at {search.speed:.3g} rad/s) or is coupled at a poor phase. "
@@ -288,9 +259,7 @@ def minimal_gain(model: Model) -> tuple[float, float]:
             high = side[np.abs(side).argmin()]
             while notches(high * 0.7)[1].min() < 0:
                 high *= 0.7
-            found.append(
-                scipy.optimize.brentq(lambda k: notches(k)[1].min(), high * 0.7, high, xtol=1e-10 * abs(high))
-            )
+            found.append(scipy.optimize.brentq(lambda k: notches(k)[1].min(), high * 0.7, high, xtol=1e-10 * abs(high)))
     gain = float(min(found, key=lambda k: abs(k) * (1 + 1e-6 * (k < 0))))
     delays, rates = notches(gain)
     return gain, float(delays[rates < rates.min() + 1e-7 * search.speed][0])

@@ -25,10 +25,7 @@ def ideal_lobe(growth_rate: float, omega: float, gain: float, n: int = 0) -> tup
     if 0 < growth_rate / 2 <= gain:
         shift, angle = math.sqrt((2 * gain - growth_rate) * growth_rate), math.acos(1 - growth_rate / gain)
         if shift < omega:
-            low, high = (
-                (math.tau * n + angle) / (omega - shift),
-                (math.tau * (n + 1) - angle) / (omega + shift),
-            )
+            low, high = ((math.tau * n + angle) / (omega - shift), (math.tau * (n + 1) - angle) / (omega + shift))
             if low <= high * (1 + 1e-12):
                 return low, high
     raise NoSolutionError(f"Lobe {n} does not reach the gain {gain:g} at the growth rate {growth_rate:g}/s.")

@@ -82,7 +82,7 @@ class Segment:
     @property
     def notes(self) -> list[str]:
         """All that there is to say about it in words."""
-        return [*self.fit.notes, *filter(None, [self.reason, self.cause and self.cause.text])]
+        return [*self.fit.notes, *filter(None, [self.reason, self.cause.text if self.cause else ""])]
 
     @property
     def title(self) -> str:
@@ -91,9 +91,7 @@ class Segment:
         if self.settings is None:
             return span
         return f"{span}, " + (
-            f"gain {self.settings.gain:.4g}, delay {show(self.settings.delay, 's')}"
-            if self.control
-            else "control off"
+            f"gain {self.settings.gain:.4g}, delay {show(self.settings.delay, 's')}" if self.control else "control off"
         )
 
     def __str__(self) -> str:
@@ -118,9 +116,7 @@ class Analysis:
 
     def summary(self) -> dict[str, Any]:
         """As `tdas analyze --json` prints it."""
-        timing = self.timing and {
-            key: getattr(self.timing, key) for key in ("ticks", "missed", "io_latency", "jitter")
-        }
+        timing = self.timing and {key: getattr(self.timing, key) for key in ("ticks", "missed", "io_latency", "jitter")}
         segments = [segment.summary() for segment in self.segments]
         return {"segments": segments, "tolerance": self.tolerance, "timing": timing, "notes": self.notes}
 
@@ -128,35 +124,24 @@ class Analysis:
         """One row to a segment."""
         plain = ("start", "stop", "control", "gain", "delay", "trend", "verdict", "cause", "poor_model")
         nested = [
-            (side, key)
-            for side in ("measured", "predicted")
-            for key in ("rate", "rate_error", "omega", "omega_error")
+            (side, key) for side in ("measured", "predicted") for key in ("rate", "rate_error", "omega", "omega_error")
         ]
         with new_file(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
             writer = csv.writer(file)
             writer.writerow([*plain, *(f"{side}_{key}" for side, key in nested)])
             for row in self.summary()["segments"]:
                 writer.writerow(
-                    inert(
-                        [
-                            *(row[key] for key in plain),
-                            *(row[side] and row[side][key] for side, key in nested),
-                        ]
-                    )
+                    inert([*(row[key] for key in plain), *(row[side] and row[side][key] for side, key in nested)])
                 )
 
     def __str__(self) -> str:
         if self.header.kind != "sweep":
             return "\n".join([*map(str, self.segments), *self.notes])
         verdicts = [segment.verdict for segment in self.segments]
-        counts = ", ".join(
-            f"{verdicts.count(word)} {word}" for word in ("agrees", "inconclusive", "disagrees")
-        )
+        counts = ", ".join(f"{verdicts.count(word)} {word}" for word in ("agrees", "inconclusive", "disagrees"))
         decaying = sum(segment.fit.trend == "decaying" for segment in self.segments)
         causes = {segment.cause.text for segment in self.segments if segment.cause}
-        return "\n".join(
-            [f"{len(verdicts)} points, {decaying} decaying. Verdicts: {counts}.", *causes, *self.notes]
-        )
+        return "\n".join([f"{len(verdicts)} points, {decaying} decaying. Verdicts: {counts}.", *causes, *self.notes])
 
 
 @dataclass(frozen=True)
@@ -181,17 +166,9 @@ def compare(
     """Fit every stretch and judge it. With either end of `window` given, all between them is fitted."""
     timing = Timing.of(recording) if "latency" in recording else None
     stated, notes = conditions.plant, list(recording.header.notes.get("remarks", []))
-    latency = (
-        stated.io_latency
-        if stated and stated.io_latency is not None
-        else timing.io_latency
-        if timing
-        else 0.0
-    )
+    latency = stated.io_latency if stated and stated.io_latency is not None else timing.io_latency if timing else 0.0
     first = 0 if window[0] is None else recording.find("time", window[0])
-    last = (
-        len(recording) if window[1] is None else recording.find("time", math.nextafter(window[1], math.inf))
-    )
+    last = len(recording) if window[1] is None else recording.find("time", math.nextafter(window[1], math.inf))
     if first >= last and window != (None, None):
         span = (
             "It runs from {:.6g} to {:.6g} s.".format(
@@ -228,9 +205,7 @@ def compare(
             stated = dataclasses.replace(stated, io_latency=latency, io_latency_error=latency / 2)
             notes.append(f"The I/O latency, {show(latency, 's')}, is the one that the run measured.")
         assumed = Assumptions(stated, conditions.loop_rate)
-        segments = _explained(
-            [_judged(s, assumed, tolerance, s is source) for s in segments], assumed, tolerance
-        )
+        segments = _explained([_judged(s, assumed, tolerance, s is source) for s in segments], assumed, tolerance)
     if timing and timing.missed > 0.02 * timing.ticks:
         notes.append(f"{timing.missed} ticks were missed, which the prediction does not allow for.")
     return Analysis(
@@ -238,21 +213,14 @@ def compare(
     )
 
 
-def _measure(
-    recording: Recording, reader: Reader, stretch: Stretch, latency: float, by_hand: bool
-) -> Segment:
+def _measure(recording: Recording, reader: Reader, stretch: Stretch, latency: float, by_hand: bool) -> Segment:
     samples, control = reader.read(stretch.start, stretch.stop), stretch.control
-    start, stop = (
-        float(recording.read("time", row, row + 1)[0]) for row in (stretch.start, stretch.stop - 1)
-    )
+    start, stop = (float(recording.read("time", row, row + 1)[0]) for row in (stretch.start, stretch.stop - 1))
     used = samples
     if control and not by_hand:  # until the delay has passed, the force still depends on the settings before
         settling = latency + (control.delay + control.latency) * control.active
         used = Samples(
-            *(
-                column[samples.time.searchsorted(start + min(settling, (stop - start) / 2)) :]
-                for column in samples
-            )
+            *(column[samples.time.searchsorted(start + min(settling, (stop - start) / 2)) :] for column in samples)
         )
     is_point = recording.header.kind == "sweep"
     found = fit(
@@ -289,9 +257,7 @@ def _envelopes(samples: Samples, found: Fit) -> tuple[Array, Array, Array] | Non
     else:
         rest = float(found.curve(np.array([found.window[0] - 40 / (found.measured.rate or -1.0)]))[0])
         level, fitted[inside] = np.abs(signal - rest), np.abs(found.curve(time[inside]) - rest)
-    keep = np.union1d(
-        np.arange(0, len(time), len(time) // 600 + 1), np.flatnonzero(inside)[:: inside.sum() // 300 + 1]
-    )
+    keep = np.union1d(np.arange(0, len(time), len(time) // 600 + 1), np.flatnonzero(inside)[:: inside.sum() // 300 + 1])
     return time[keep], level[keep], fitted[keep]
 
 
@@ -310,9 +276,7 @@ def _plant_from(segments: Sequence[Segment], channels: int) -> tuple[Segment | N
 
 def _judged(segment: Segment, assumed: Assumptions, tolerance: float, is_source: bool) -> Segment:
     if is_source:
-        return dataclasses.replace(
-            segment, reason="The plant was taken from this stretch, so it proves nothing."
-        )
+        return dataclasses.replace(segment, reason="The plant was taken from this stretch, so it proves nothing.")
     mode = segment.fit.measured
     predicted = assumed.predict(segment.settings or Control(0.0, 1.0), mode.omega if mode else None)
     verdict, reason = judge(segment.fit, predicted, assumed.stated.plant.leader.real, tolerance)

@@ -70,9 +70,7 @@ def _stretch(f: Characteristic, sigma: Array, taps: Array, memory: Array) -> tup
         short = np.arange(len(sigma))
         for _ in range(40):
             trial = radius[short] * factor
-            rest = strength[short] * horner(
-                [horner(abs(p), trial) for p in f.plant_terms[1:]], strength[short]
-            )
+            rest = strength[short] * horner([horner(abs(p), trial) for p in f.plant_terms[1:]], strength[short])
             failed = ~(np.prod(trial - sizes[:, None], axis=0) > 1.05 * rest)
             short = short[failed]
             radius[short] = trial[failed]
@@ -84,9 +82,7 @@ def _stretch(f: Characteristic, sigma: Array, taps: Array, memory: Array) -> tup
         half = np.sqrt(np.maximum(radius**2 - (sigma - f.centre.real) ** 2, 1e-2 * radius**2))
         return f.centre.imag, half, np.zeros(len(sigma), bool)
     hub, r = complex(1 + f.centre * dt), np.exp(sigma * dt)
-    sine = np.sqrt(
-        np.maximum((radius * dt) ** 2 - (r - abs(hub)) ** 2, (0.1 * radius * dt) ** 2) / (4 * r * abs(hub))
-    )
+    sine = np.sqrt(np.maximum((radius * dt) ** 2 - (r - abs(hub)) ** 2, (0.1 * radius * dt) ** 2) / (4 * r * abs(hub)))
     return math.atan2(hub.imag, hub.real) / dt, 2 * np.arcsin(np.fmin(sine, 1)) / dt, ~(sine < 1)
 
 
@@ -107,9 +103,7 @@ def _curvature(f: Characteristic, sigma: Array, taps: Array, memory: Array) -> A
 def _known_phase(f: Characteristic, points: Array, s: Array, opened: Array, whole_circle: Array) -> Array:
     """A phase of f, up to a constant, that is continuous wherever the open-loop term dominates."""
     v, _, memory = f.parts(s, points)
-    rest = f.channels * np.angle(memory) + np.angle(
-        f(s, points) / (horner(f.terms[0], v) * memory**f.channels)
-    )
+    rest = f.channels * np.angle(memory) + np.angle(f(s, points) / (horner(f.terms[0], v) * memory**f.channels))
     gap, left = s - opened[:, None], opened.real[:, None] <= s.real
     if f.tick:
         phases = np.angle(-np.expm1(np.where(left, -gap, gap) * f.tick)) + left * s.imag * f.tick
@@ -122,23 +116,13 @@ class _Walk:
     """Follows the phase of f up several lines at once."""
 
     def __init__(self, f: Characteristic, points: Array, sigma: Array, curvature: Array, guess: bool) -> None:
-        self._f, self._points, self._sigma, self._curvature, self._guess = (
-            f,
-            points,
-            sigma,
-            curvature / 8,
-            guess,
-        )
+        self._f, self._points, self._sigma, self._curvature, self._guess = (f, points, sigma, curvature / 8, guess)
         self.guesses: list[Array] = []
         self.lines: list[Array] = []
 
     def _node(self, line: Array, y: Array) -> tuple[Array, Array, Array]:
         s = self._sigma[line] + 1j * y
-        return (
-            y,
-            self._f(s, self._points[line]),
-            horner(self._curvature[:, line], np.abs(self._f.variable(s))),
-        )
+        return (y, self._f(s, self._points[line]), horner(self._curvature[:, line], np.abs(self._f.variable(s))))
 
     def phase(self, low: Array, high: Array, pieces: Array) -> Array:
         line = np.repeat(np.arange(len(low)), pieces + 1)

@@ -9,15 +9,7 @@ from tdas.analysis.comparison import Analysis, Segment
 from tdas.analysis.prediction import Domain, domain, leading_exponent
 from tdas.base.files import PathLike, new_file
 
-__all__ = [
-    "plot_cut",
-    "plot_domain",
-    "plot_envelope",
-    "plot_exponents",
-    "plot_signal",
-    "plot_sweep",
-    "plot_timing",
-]
+__all__ = ["plot_cut", "plot_domain", "plot_envelope", "plot_exponents", "plot_signal", "plot_sweep", "plot_timing"]
 
 _MEASURED, _PREDICTED, _FITTED = "#1f6fb2", "#d1495b", "#222222"
 _LEGEND = {
@@ -51,9 +43,7 @@ def plot_signal(ax: Any, analysis: Analysis, side: str = "input") -> None:
     """The readings, or with side="output" the values written, with the stretches under control shaded."""
     header = analysis.header
     names, units = (
-        (header.input_names, header.input_units)
-        if side == "input"
-        else (header.output_names, header.output_units)
+        (header.input_names, header.input_units) if side == "input" else (header.output_names, header.output_units)
     )
     lines = ax.plot(analysis.outline["time"], analysis.outline[side], linewidth=0.7)
     labels = [_plain(name) for name in names]
@@ -61,9 +51,7 @@ def plot_signal(ax: Any, analysis: Analysis, side: str = "input") -> None:
     shades = [ax.axvspan(s.start, s.stop, color="#66a182", alpha=0.15, linewidth=0) for s in closed]
     ax.legend(lines + shades[:1], labels + ["control on"] * bool(shades), **_LEGEND)
     unit = _plain(", ".join(dict.fromkeys(filter(None, units))))
-    ax.set(
-        xlabel="time (s)", ylabel=("signal" if side == "input" else "output") + (f" ({unit})" if unit else "")
-    )
+    ax.set(xlabel="time (s)", ylabel=("signal" if side == "input" else "output") + (f" ({unit})" if unit else ""))
     ax.margins(x=0)
 
 
@@ -77,8 +65,7 @@ def plot_envelope(ax: Any, segments: Sequence[Segment]) -> None:
             (drawn["fit"],) = ax.semilogy(time, fitted, color=_FITTED, linewidth=0.8)
             drawn["fitted window"] = ax.axvspan(*segment.fit.window, color="#edae49", alpha=0.15, linewidth=0)
     faintest = min(
-        (np.nanmin(s.envelope[2]) for s in segments if s.envelope and np.isfinite(s.envelope[2]).any()),
-        default=0,
+        (np.nanmin(s.envelope[2]) for s in segments if s.envelope and np.isfinite(s.envelope[2]).any()), default=0
     )
     loudest = max((s.envelope[1].max() for s in segments if s.envelope), default=1)
     ax.set_ylim(max(ax.get_ylim()[0], faintest / 30, 1e-12 * loudest), 3 * loudest)
@@ -86,12 +73,8 @@ def plot_envelope(ax: Any, segments: Sequence[Segment]) -> None:
         if segment.envelope and segment.predicted and np.isfinite(segment.envelope[2]).any():
             time, _, fitted = (x[np.isfinite(segment.envelope[2])] for x in segment.envelope)
             middle = time.searchsorted((time[0] + time[-1]) / 2)
-            line = (
-                2 * fitted[middle] * np.exp(np.clip(segment.predicted.rate * (time - time[middle]), -50, 50))
-            )
-            (drawn["predicted slope (raised)"],) = ax.semilogy(
-                time, line, "--", color=_PREDICTED, linewidth=1.2
-            )
+            line = 2 * fitted[middle] * np.exp(np.clip(segment.predicted.rate * (time - time[middle]), -50, 50))
+            (drawn["predicted slope (raised)"],) = ax.semilogy(time, line, "--", color=_PREDICTED, linewidth=1.2)
     ax.legend(drawn.values(), drawn.keys(), **_LEGEND)
     ax.set(xlabel="time (s)", ylabel="amplitude")
     ax.margins(x=0)
@@ -103,24 +86,15 @@ def plot_exponents(ax: Any, segments: Sequence[Segment]) -> None:
     for number, segment in enumerate(segments, 1):
         if segment.predicted:
             roots = np.array(segment.predicted.roots[:2])
-            drawn["predicted"] = ax.scatter(
-                roots.real, roots.imag, 90, facecolors="none", edgecolors=_PREDICTED
-            )
+            drawn["predicted"] = ax.scatter(roots.real, roots.imag, 90, facecolors="none", edgecolors=_PREDICTED)
         if lead := segment.fit.measured:
             for mode in [lead, *(m for m in segment.fit.modes if m.share > 0.02 and m.share != lead.share)]:
                 errors = {"xerr": 2 * mode.rate_error, "yerr": 2 * mode.omega_error}
                 bars = ax.errorbar(
-                    mode.rate,
-                    mode.omega,
-                    **errors,
-                    fmt=".",
-                    color=_MEASURED,
-                    alpha=1 if mode is lead else 0.4,
+                    mode.rate, mode.omega, **errors, fmt=".", color=_MEASURED, alpha=1 if mode is lead else 0.4
                 )
                 drawn.setdefault("measured ± 2σ", bars)
-            ax.annotate(
-                str(number), (lead.rate, lead.omega), xytext=(7, 7), textcoords="offset points", fontsize=9
-            )
+            ax.annotate(str(number), (lead.rate, lead.omega), xytext=(7, 7), textcoords="offset points", fontsize=9)
     ax.axvline(0, color="0.6", linewidth=0.8)
     ax.legend(drawn.values(), drawn.keys(), **_LEGEND)
     ax.set(xlabel="Re Λ (1/s)", ylabel="Im Λ (rad/s)")
@@ -130,10 +104,7 @@ def plot_exponents(ax: Any, segments: Sequence[Segment]) -> None:
 def plot_timing(ax: Any, analysis: Analysis) -> None:
     """The share of ticks that began later, or took longer from reading to writing, than a given time."""
     assert analysis.timing
-    for label, histogram in (
-        ("late start", analysis.timing.lateness),
-        ("read to write", analysis.timing.latency),
-    ):
+    for label, histogram in (("late start", analysis.timing.lateness), ("read to write", analysis.timing.latency)):
         share = histogram.counts[::-1].cumsum()[::-1] / histogram.counts.sum()
         shown = (share > 0) & (histogram.edges[1:] > 1e-7)
         ax.loglog(histogram.edges[:-1][shown] * 1e6, share[shown], label=label)
@@ -159,9 +130,7 @@ def plot_domain(ax: Any, found: Domain, colorbar: bool = True) -> Any:
 def _points(analysis: Analysis) -> Any:
     """Rows of gain, delay, rate and its error."""
     rows = [(s.settings, s.fit.measured) for s in analysis.segments if s.settings]
-    return np.array(
-        [(c.gain, c.delay, *((m.rate, m.rate_error) if m else (np.nan, np.nan))) for c, m in rows]
-    )
+    return np.array([(c.gain, c.delay, *((m.rate, m.rate_error) if m else (np.nan, np.nan))) for c, m in rows])
 
 
 def _around(values: Any, count: int, lowest: float = -np.inf) -> Any:
@@ -204,15 +173,11 @@ def plot_cut(ax: Any, analysis: Analysis) -> None:
     best = int(gains.searchsorted(gain[np.nan_to_num(rate, nan=np.inf).argmin()]))
     for value in gains[np.unique(np.clip(best + len(gains) // 4 * np.arange(-1, 2), 0, len(gains) - 1))]:
         rows = gain == value
-        bars = ax.errorbar(
-            delay[rows], rate[rows], 2 * error[rows], fmt="o", markersize=4, label=f"K = {value:.3g}"
-        )
+        bars = ax.errorbar(delay[rows], rate[rows], 2 * error[rows], fmt="o", markersize=4, label=f"K = {value:.3g}")
         if analysis.assumed and control:
             model = analysis.assumed.model(control)
             delays = _around(delay, 300, model.tick)
-            ax.plot(
-                delays, leading_exponent(model, value, delays).real, color=bars[0].get_color(), linewidth=1
-            )
+            ax.plot(delays, leading_exponent(model, value, delays).real, color=bars[0].get_color(), linewidth=1)
     ax.axhline(0, color="0.6", linewidth=0.8)
     ax.legend(**_LEGEND)
     ax.set(xlabel="delay τ (s)", ylabel="largest Re Λ (1/s)")

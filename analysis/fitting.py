@@ -62,14 +62,14 @@ def fit(
     -0.4
     """
     trace = _trace(time, values, saturated)
-    moving = np.flatnonzero(np.ptp(trace.values, axis=0) > 0) if len(trace.time) >= FEWEST_SAMPLES else []
-    if not len(moving):
-        return Fit(
-            notes=("Too few samples." if len(trace.time) < FEWEST_SAMPLES else "The signal is constant.",)
-        )
+    if len(trace.time) < FEWEST_SAMPLES:
+        return Fit(notes=("Too few samples.",))
+    moving = np.flatnonzero(np.ptp(trace.values, axis=0) > 0).tolist()
+    if not moving:
+        return Fit(notes=("The signal is constant.",))
     leads = [
         _Lead(trace, channel, period * trace.step, whole, max_modes)
-        for channel in map(int, moving)
+        for channel in moving
         for period in periods(trace.even(channel)[1], driven)
     ]
     lead = max(leads, key=lambda candidate: candidate.merit) if len(leads) > 1 else leads[0]
@@ -79,15 +79,11 @@ def fit(
 def _trace(time: ArrayLike, values: ArrayLike, saturated: ArrayLike | None) -> Trace:
     t, y = np.asarray(time, float), np.asarray(values, float)
     if t.ndim != 1 or y.ndim not in (1, 2) or len(y) != len(t):
-        raise InputError(
-            f"time must have the shape [n] and values [n] or [n, channels], not {t.shape} and {y.shape}."
-        )
+        raise InputError(f"time must have the shape [n] and values [n] or [n, channels], not {t.shape} and {y.shape}.")
     if not (np.diff(t) >= 0).all():
         raise InputError("The time stamps must be finite and in order. Sort the samples.")
     y = y[:, None] if y.ndim == 1 else y
-    y = np.where(
-        np.isfinite(y).sum(axis=0) >= min(FEWEST_SAMPLES, len(t)), y, 0.0
-    )  # an empty channel spoils no other
+    y = np.where(np.isfinite(y).sum(axis=0) >= min(FEWEST_SAMPLES, len(t)), y, 0.0)  # an empty channel spoils no other
     spoilt = np.zeros(len(t), bool) if saturated is None else np.asarray(saturated, bool)
     good = np.isfinite(y).all(axis=1) & (np.diff(t, prepend=-np.inf) > 0)
     spoilt = spoilt | np.roll(np.isinf(y).any(axis=1), 1)  # on the sample after, as this one is dropped
@@ -101,9 +97,7 @@ def _leader(modes: list[Mode]) -> Mode:
     def counts(mode: Mode) -> bool:
         hum = mode.share < 0.2 and abs(mode.rate) < 0.1 * abs(strongest.rate)
         bend = mode.rate > 1.7 * strongest.rate > 0 and abs(mode.omega - strongest.omega) < 1.5 * mode.rate
-        vague = (
-            mode.share < 0.2 and mode.rate - strongest.rate < 2 * mode.rate_error > 6 * strongest.rate_error
-        )
+        vague = mode.share < 0.2 and mode.rate - strongest.rate < 2 * mode.rate_error > 6 * strongest.rate_error
         harmonic = mode.omega > 1.9 * strongest.omega > 0 and mode.share < 0.2
         return mode is strongest or (mode.share > 0.02 and not (hum or bend or vague or harmonic))
 
@@ -156,9 +150,7 @@ class _Lead:
 
     def result(self) -> Fit:
         self._gather_channels()
-        best, first = (
-            (self._fit(self._window.loud, self._window.quiet), None) if self._fixed else self._trimmed()
-        )
+        best, first = (self._fit(self._window.loud, self._window.quiet), None) if self._fixed else self._trimmed()
         if best is None or not _is_signal(best):
             return Fit(notes=("No oscillation stands out from the noise.",))
         mode, notes = _leader(best.modes), []
@@ -169,9 +161,7 @@ class _Lead:
         if trend == "steady" and any(
             abs(m.omega / (mode.omega or math.inf) - k) < 0.02 for m in best.modes for k in (2, 3)
         ):
-            notes.append(
-                "A limit cycle: it has harmonics and a constant amplitude, so it shows no linear rate."
-            )
+            notes.append("A limit cycle: it has harmonics and a constant amplitude, so it shows no linear rate.")
             mode = dataclasses.replace(mode, rate_error=math.hypot(mode.rate_error, mode.rate))
         poor = best.correlation > 0.5 and (best.misfit > 0.3 or (best.misfit > 0.03 and best.unevenness > 3))
         if poor:
@@ -180,24 +170,15 @@ class _Lead:
             )
         if first is not None and trend != "steady":
             loud = max(first.modes, key=lambda other: other.share)
-            if (
-                min(abs(loud.omega - other.omega) for other in best.modes)
-                > 0.02 * mode.omega + 3 * mode.omega_error
-            ):
+            if min(abs(loud.omega - other.omega) for other in best.modes) > 0.02 * mode.omega + 3 * mode.omega_error:
                 poor = True
                 notes.append(
-                    f"The frequency depends on the amplitude ({loud.omega:.4g} rad/s where loud). The values are for small signals."
+                    f"The frequency depends on the amplitude ({loud.omega:.4g} rad/s where loud). "
+                    "The values are for small signals."
                 )
         window = (best.start, best.start + best.span)
         return Fit(
-            trend,
-            mode,
-            tuple(best.modes),
-            window,
-            poor,
-            tuple(notes),
-            lambda t: best.curve(t)[:, 0],
-            self._channels[0],
+            trend, mode, tuple(best.modes), window, poor, tuple(notes), lambda t: best.curve(t)[:, 0], self._channels[0]
         )
 
     def _gather_channels(self) -> None:
@@ -212,21 +193,17 @@ class _Lead:
         left = part.values - design @ np.linalg.lstsq(design, part.values)[0]
         misfits = left.std(axis=0) / (part.values.std(axis=0) + 1e-300) + (np.ptp(part.values, axis=0) == 0)
         bar = min(5 * misfits[self._channels[0]] + 0.01, 0.9)
-        self._channels += [
-            int(other) for other in np.flatnonzero(misfits < bar) if other not in self._channels
-        ][:3]
+        self._channels += [int(other) for other in np.flatnonzero(misfits < bar) if other not in self._channels][:3]
 
     def _trimmed(self) -> tuple[ModeFit | None, ModeFit | None]:
-        """Trim the loud end until the exponent stops moving. Return the fit to trust, and the untrimmed one if they differ."""
+        """Trim the loud end until the exponent stops moving. Return that fit, and the untrimmed one if it differs."""
         loud, quiet, limit, stride, _ = self._window
         first = best = self._fit(loud, quiet)
         for trims in range(1, 16):
             if best is None or (quiet - loud) / stride < trims + 3:
                 break
             probes = (self._fit(loud + more * stride, quiet, best.modes) for more in (trims, trims + 1))
-            tangled = (
-                len(_near(best, _leader(best.modes))) > 1
-            )  # a cluster of modes is mimicking a nonlinearity
+            tangled = len(_near(best, _leader(best.modes))) > 1  # a cluster of modes is mimicking a nonlinearity
             if not tangled and not any(probe and _outdoes(probe, best) for probe in probes):
                 break
             narrower = self._fit(loud + trims * stride, quiet)
@@ -247,15 +224,9 @@ class _Lead:
         slack = 5 * scatter + 3 * core.misfit * np.abs(
             foretold - inside.values[:, self._channels].mean(axis=0)
         ) / math.sqrt(len(inside.time))
-        fine = int(
-            np.append((np.abs(part.values[:, self._channels] - foretold) < slack).all(axis=1), False).argmin()
-        )
+        fine = int(np.append((np.abs(part.values[:, self._channels] - foretold) < slack).all(axis=1), False).argmin())
         wider = self._fit(part.time[fine - 1], quiet) if fine > 1 else None
-        better = (
-            wider
-            and not _moved(wider, core)
-            and _leader(wider.modes).rate_error < _leader(core.modes).rate_error
-        )
+        better = wider and not _moved(wider, core) and _leader(wider.modes).rate_error < _leader(core.modes).rate_error
         return wider if wider and better else core
 
 

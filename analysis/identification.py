@@ -57,9 +57,7 @@ class _Problem:
             usable = np.flatnonzero((time > time[0] + 0.7 * period) & (time < time[-1] - 0.7 * period))
             pieces = max(1, round((time[-1] - time[0]) / window))
             for rows in np.array_split(usable, pieces) if len(usable) > 12 * pieces else ():
-                self._windows.append(
-                    (time[rows] - time[rows[0]], y[rows], z[rows], time - time[rows[0]], force)
-                )
+                self._windows.append((time[rows] - time[rows[0]], y[rows], z[rows], time - time[rows[0]], force))
 
     def residuals(self, pole: complex, latency: float) -> tuple[list[Array], Array, list[Array]]:
         """Per window the residual; the shared linear coefficients; and per window their columns."""
@@ -88,9 +86,7 @@ class _Problem:
         )
 
 
-def identify(
-    records: Sequence[Record], centre: float, omega: float, growth_rate: float, periods: float
-) -> Identified:
+def identify(records: Sequence[Record], centre: float, omega: float, growth_rate: float, periods: float) -> Identified:
     """Fit from rough values of ω and λ, in windows of so many periods. `centre` is the signal at the fixed point.
 
     Weak priors (λ within 0.15 ω of its rough value, L under half a period) decide what the data leave open.
@@ -107,9 +103,7 @@ def identify(
 
     def refined(start: Array) -> Array:
         left = residual(start)
-        weight = np.linalg.norm(left) / math.sqrt(
-            _independent(left)
-        )  # the priors count as three measurements
+        weight = np.linalg.norm(left) / math.sqrt(_independent(left))  # the priors count as three measurements
         bounds = ([-3 / periods, 0.5, 0.0], [2 / periods, 1.5, 3.0])
         cost = lambda x: np.append(residual(x) / (weight + 1e-300), (x - prior) / widths)  # noqa: E731
         return np.asarray(

@@ -30,18 +30,12 @@ class Model:
         if self.loop_rate is not None:
             settle(self, loop_rate=positive(self.loop_rate, "Hz", "loop_rate"))
             if self.plant.leader.real > 100 * self.loop_rate:
-                raise InputError(
-                    "The plant grows by more than e^100 in one tick. Check the loop rate's unit."
-                )
+                raise InputError("The plant grows by more than e^100 in one tick. Check the loop rate's unit.")
 
     @classmethod
-    def of(
-        cls, plant: Plant, control: Control, loop_rate: float | None = None, io_latency: float = 0.0
-    ) -> "Model":
+    def of(cls, plant: Plant, control: Control, loop_rate: float | None = None, io_latency: float = 0.0) -> "Model":
         """Take the latency, filter, memory and phase from `control`."""
-        return cls(
-            plant, control.latency, control.cutoff, control.memory, control.phase, loop_rate, io_latency
-        )
+        return cls(plant, control.latency, control.cutoff, control.memory, control.phase, loop_rate, io_latency)
 
     @property
     def tick(self) -> float:

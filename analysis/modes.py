@@ -39,7 +39,9 @@ class Mode:
         return complex(self.rate, self.omega)
 
     def __str__(self) -> str:
-        return f"rate {self.rate:+.6g} ± {self.rate_error:.2g} /s, omega {self.omega:.6g} ± {self.omega_error:.2g} rad/s"
+        return (
+            f"rate {self.rate:+.6g} ± {self.rate_error:.2g} /s, omega {self.omega:.6g} ± {self.omega_error:.2g} rad/s"
+        )
 
 
 class _Solution(NamedTuple):
@@ -94,9 +96,7 @@ class ModeFit:
                 self._best = self._reweigh(
                     self._solve([np.array([m.exponent for m in modes]) * self.span], Whitener(self._weights))
                 )
-            self.modes = sorted(
-                self._describe(self._best.exponents, self._best.noise), key=lambda mode: -mode.rate
-            )
+            self.modes = sorted(self._describe(self._best.exponents, self._best.noise), key=lambda mode: -mode.rate)
         residual = self._best.residual
         self.misfit = float(np.sqrt(((residual / self._swing) ** 2).sum() / ((y / self._swing) ** 2).sum()))
         """The residual's rms over the signal's."""
@@ -134,10 +134,7 @@ class ModeFit:
         best = self._solve([self._poles(pencil, 2), self._poles(pencil, 1), np.array([peak])], plain)
         while len(best.exponents) < most and best.noise.variance > 3 * self._floor():
             best = self._reweigh(best)
-            order, left = (
-                len(best.exponents) + int((best.exponents.imag > 0).sum()),
-                self._pencil(best.residual),
-            )
+            order, left = (len(best.exponents) + int((best.exponents.imag > 0).sum()), self._pencil(best.residual))
             starts = [self._poles(pencil, order + more) for more in (2, 1)]
             starts += [np.append(best.exponents, self._poles(left, more)) for more in (2, 1)]
             richer = self._solve(starts, Whitener(self._weights))
@@ -203,9 +200,7 @@ class ModeFit:
     def _slopes(self, exponents: Array, linear: Array) -> Array:
         """The model's derivatives by the rates, then by the frequencies."""
         moved = _waves(exponents, self._t) * (self._t[:, None] - (exponents.real > 0))
-        return _with_conjugates(
-            self._amplitudes(exponents, linear).T[:, None, :] * moved, exponents.imag != 0
-        )
+        return _with_conjugates(self._amplitudes(exponents, linear).T[:, None, :] * moved, exponents.imag != 0)
 
     def _confine(self, exponents: Array) -> Array:
         fastest = 1.5 / self._step
@@ -258,9 +253,7 @@ class ModeFit:
             if settled:
                 break
         offsets = linear.reshape(len(self._y), -1)[:, -1]
-        return _Solution(
-            exponents, linear, amplitudes, offsets, residual, noise, noise.deviance + price(exponents)
-        )
+        return _Solution(exponents, linear, amplitudes, offsets, residual, noise, noise.deviance + price(exponents))
 
     def _assess(self, exponents: Array, linear: Array, extra: Array) -> Noise:
         """Linearise about a solution, with further waves of the exponents `extra` left free."""
@@ -268,9 +261,7 @@ class ModeFit:
         strongest = np.argsort(-self._energies(exponents, amplitudes))[:2]
         columns = (self._slopes(exponents, linear), design, self._design(extra, offset=False))
         shaking = Shaking(self._t, exponents[strongest], amplitudes[strongest], self._weights)
-        return assess(
-            self._weights, self._y - design @ linear, np.concatenate(columns, axis=2), shaking, self._floor()
-        )
+        return assess(self._weights, self._y - design @ linear, np.concatenate(columns, axis=2), shaking, self._floor())
 
     def _energies(self, exponents: Array, amplitudes: Array) -> Array:
         """Each mode's energy, less what the offset could stand in for, and what like modes cancel."""
@@ -278,9 +269,7 @@ class ModeFit:
         parts = (waves[:, :, None] * (amplitudes / self._swing.T)).real
         own, unit = parts.var(axis=0).sum(axis=1), waves / np.linalg.norm(waves, axis=0)
         alike = np.abs(unit.conj().T @ unit) > 0.8
-        return np.asarray(
-            own * np.minimum((alike @ parts).var(axis=0).sum(axis=1) / (alike @ own + 1e-300), 1)
-        )
+        return np.asarray(own * np.minimum((alike @ parts).var(axis=0).sum(axis=1) / (alike @ own + 1e-300), 1))
 
     def _describe(self, exponents: Array, noise: Noise) -> list[Mode]:
         amplitudes, residual = self._best.amplitudes, self._best.residual
@@ -290,24 +279,17 @@ class ModeFit:
         covariance[np.ix_(places, places)] = noise.covariance[: len(places), : len(places)]
         energies = self._energies(self._best.exponents, amplitudes)
         white = noise.whitener.meter(residual)
-        covariance *= excess_near(
-            white, exponents[energies.argmax()].imag * self._step * len(self._t) / math.tau
-        )
+        covariance *= excess_near(white, exponents[energies.argmax()].imag * self._step * len(self._t) / math.tau)
         errors = np.sqrt(np.abs(np.diag(covariance))).reshape(2, count)
         for i in turning if noise is self._best.noise else ():
             for j in turning[turning < i]:
-                _merge_errors(errors, covariance, exponents, i, j)
+                _merge_errors(errors, covariance, exponents, int(i), int(j))
         shares = energies / (energies.sum() + 1e-300)
         columns = (exponents.real, errors[0], exponents.imag, errors[1])
-        modes = [
-            Mode(
-                *(float(x[i]) / self.span for x in columns),
-                float(np.abs(amplitudes[i]).max()),
-                float(shares[i]),
-            )  # type: ignore[call-arg]
+        return [
+            Mode(*(float(x[i]) / self.span for x in columns), float(np.abs(amplitudes[i]).max()), float(shares[i]))  # type: ignore[call-arg]
             for i in range(count)
         ]
-        return modes
 
 
 def _merge_errors(errors: Array, covariance: Array, exponents: Array, i: int, j: int) -> None:

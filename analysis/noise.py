@@ -24,10 +24,7 @@ class Shaking:
         # An innovation is u z[k] - v z[k-1]. A growing mode's run backwards: that differs only by a multiple
         # of the mode itself, and stays bounded.
         grows = exponents.real > 0
-        self._u, self._v = (
-            scale * np.exp(-exponents * steps * grows),
-            scale * np.exp(exponents * steps * ~grows),
-        )
+        self._u, self._v = (scale * np.exp(-exponents * steps * grows), scale * np.exp(exponents * steps * ~grows))
         self._pinned = (np.where(grows, samples - 1, 0), np.arange(len(exponents)))
         self.log_determinant = 2 * self.width * float(np.log(scale).sum())
         diagonal = np.zeros((samples, len(exponents)))
@@ -83,9 +80,7 @@ class Whitener:
             return np.asarray(columns.reshape(-1, count))
         state = _solve(self._factor, self.shaking.gather(columns)).reshape(-1, self.shaking.width, count)
         left = columns - (self.shaking.seen @ state).transpose(1, 0, 2)
-        return np.vstack(
-            (left.reshape(-1, count), self.shaking.innovations(state) / math.sqrt(self._strength))
-        )
+        return np.vstack((left.reshape(-1, count), self.shaking.innovations(state) / math.sqrt(self._strength)))
 
     def meter(self, residual: Array) -> Array:
         """The meter's part of a residual [channel, sample], weighted."""
@@ -122,9 +117,7 @@ def assess(weights: Array, residual: Array, jacobian: Array, shaking: Shaking, f
         if strength:
             factor = shaking.factor(strength)
             gram = plain - gathered.T @ _solve(factor, gathered)
-            volume = (
-                2 * np.log(factor[0]).sum() + factor.shape[1] * math.log(strength) - shaking.log_determinant
-            )
+            volume = 2 * np.log(factor[0]).sum() + factor.shape[1] * math.log(strength) - shaking.log_determinant
         information = gram[:-1, :-1] + 1e-13 * np.eye(q.shape[1])
         inverse = np.linalg.inv(information)
         step = inverse @ gram[:-1, -1]
@@ -141,13 +134,9 @@ def assess(weights: Array, residual: Array, jacobian: Array, shaking: Shaking, f
     least, _, strength, variance, step, _ = min(trials, key=lambda trial: trial[0] + 2 * (trial[2] > 0))
     # Averaging over the strengths that the data allow keeps the errors honest when the shaking is marginal.
     belief = np.exp([(least - trial[0]) / 2 for trial in trials]) * ([5] + [1] * (len(trials) - 1))
-    covariance = sum(
-        share * trial[3] * trial[5] for share, trial in zip(belief / belief.sum(), trials, strict=True)
-    )
+    covariance = sum(share * trial[3] * trial[5] for share, trial in zip(belief / belief.sum(), trials, strict=True))
     whitener = Whitener(weights, shaking if strength else None, strength)
-    return Noise(
-        whitener, min(trial[1] for trial in trials), back @ step, back @ covariance @ back.T, variance
-    )
+    return Noise(whitener, min(trial[1] for trial in trials), back @ step, back @ covariance @ back.T, variance)
 
 
 def correlation(residual: Array) -> float:

@@ -128,9 +128,7 @@ class StatedPlant:
             plant,
             size("io_latency", "s") if "io_latency" in values else None,
             size("growth_rate_error", "1/s"),
-            angular(values["frequency_error"], "plant.frequency_error")
-            if "frequency_error" in values
-            else 0.0,
+            angular(values["frequency_error"], "plant.frequency_error") if "frequency_error" in values else 0.0,
             size("input_gain_error", "") / (float(np.linalg.norm(plant.b[:, 0])) or 1.0),
             size("io_latency_error", "s"),
         )

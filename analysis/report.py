@@ -25,10 +25,7 @@ tr.note { border: none; color: #555; font-size: 13px } figure { margin: 1.5rem 0
 def write_report(analysis: Analysis, path: PathLike, title: str = "Decay rates") -> None:
     """Write the verdicts, the figures and the settings to a new HTML file."""
     header, timing = analysis.header, analysis.timing
-    facts = [
-        *analysis.notes,
-        f"The tolerance on the rate is {analysis.tolerance:.1%}; errors are one standard error.",
-    ]
+    facts = [*analysis.notes, f"The tolerance on the rate is {analysis.tolerance:.1%}; errors are one standard error."]
     if timing:
         late = ", ".join(f"{name} {show(value, 's')}" for name, value in timing.jitter.items())
         facts.append(f"{timing.ticks} ticks, {timing.missed} missed. Lateness: {late}.")
@@ -36,47 +33,34 @@ def write_report(analysis: Analysis, path: PathLike, title: str = "Decay rates")
     facts += [f"Recorded {header.created} with {header.software}."] if header.created else []
     table = _table(analysis.segments)
     if header.kind == "sweep":
-        table = f"<p>{escape(str(analysis).splitlines()[0])}</p><details><summary>Every point</summary>{table}</details>"
+        table = (
+            f"<p>{escape(str(analysis).splitlines()[0])}</p><details><summary>Every point</summary>{table}</details>"
+        )
     settings = header.experiment_text or json.dumps(header.experiment, indent=1)
     page = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title>',
         f"<style>{_STYLE}</style><h1>{escape(title)}</h1>{table}",
         *_figures(analysis),
         f"<ul>{''.join(f'<li>{escape(fact)}</li>' for fact in facts)}</ul>",
-        f"<details><summary>Experiment</summary><pre>{escape(settings)}</pre></details>"
-        if header.experiment
-        else "",
+        f"<details><summary>Experiment</summary><pre>{escape(settings)}</pre></details>" if header.experiment else "",
     ]
     with new_file(path) as scratch:
         scratch.write_text("\n".join(page) + "</html>\n", encoding="utf-8", errors="replace")
 
 
 def _table(segments: Iterable[Segment]) -> str:
-    heads = (
-        "",
-        "Stretch",
-        "Trend",
-        "Measured rate (1/s)",
-        "Predicted",
-        "Measured ω (rad/s)",
-        "Predicted",
-        "Verdict",
-    )
+    heads = ("", "Stretch", "Trend", "Measured rate (1/s)", "Predicted", "Measured ω (rad/s)", "Predicted", "Verdict")
     rows = ["".join(f"<th>{head}</th>" for head in heads).join(("<tr>", "</tr>"))]
     for number, segment in enumerate(segments, 1):
         mode, predicted = segment.fit.measured, segment.predicted
         cells = [str(number), segment.title, segment.fit.trend]
         for key in ("rate", "omega"):
-            cells.append(
-                f"{getattr(mode, key):.5g} ± {getattr(mode, key + '_error'):.2g}" if mode else "none"
-            )
+            cells.append(f"{getattr(mode, key):.5g} ± {getattr(mode, key + '_error'):.2g}" if mode else "none")
             cells.append(f"{getattr(predicted, key):.5g}" if predicted else "none")
         row = "".join(f"<td>{escape(cell)}</td>" for cell in cells)
         rows.append(f'<tr>{row}<td class="{segment.verdict}">{segment.verdict}</td></tr>')
         if segment.notes:
-            rows.append(
-                f'<tr class="note"><td></td><td colspan="7">{escape(" ".join(segment.notes))}</td></tr>'
-            )
+            rows.append(f'<tr class="note"><td></td><td colspan="7">{escape(" ".join(segment.notes))}</td></tr>')
     return f"<table>{''.join(rows)}</table>"
 
 
@@ -85,9 +69,7 @@ def _figures(analysis: Analysis) -> list[str]:
 
     def add(caption: str, height: float, *panels: Callable[[Any], None], stacked: bool = True) -> None:
         figure, picture = figures.new_figure(9, height), io.BytesIO()
-        grid = figure.subplots(
-            *((len(panels), 1) if stacked else (1, len(panels))), sharex=stacked, squeeze=False
-        )
+        grid = figure.subplots(*((len(panels), 1) if stacked else (1, len(panels))), sharex=stacked, squeeze=False)
         for ax, draw in zip(grid.flat, panels, strict=True):
             draw(ax)
             if stacked:
@@ -96,16 +78,13 @@ def _figures(analysis: Analysis) -> list[str]:
             figure.savefig(picture, format="png", dpi=110)
         data = base64.b64encode(picture.getvalue()).decode()
         made.append(
-            f'<figure><img alt="{caption}" src="data:image/png;base64,{data}"><figcaption>{caption}</figcaption></figure>'
+            f'<figure><img alt="{caption}" src="data:image/png;base64,{data}">'
+            f"<figcaption>{caption}</figcaption></figure>"
         )
 
     is_sweep = analysis.header.kind == "sweep" and bool(segments)
     if is_sweep:
-        add(
-            "The measured points on the predicted domain of control.",
-            5.5,
-            lambda ax: figures.plot_sweep(ax, analysis),
-        )
+        add("The measured points on the predicted domain of control.", 5.5, lambda ax: figures.plot_sweep(ax, analysis))
         add(
             "Cuts along the delay: measured with two standard errors, and predicted.",
             3.8,

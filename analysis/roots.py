@@ -32,9 +32,7 @@ def lambert_guesses(f: Characteristic, points: Array, branches: Iterable[int]) -
         kappa = f.gain[points] * residue * f.filter(np.array(pole)) * np.exp(-pole * model.total_latency)
         exponent = np.log(kappa * delay) + (kappa - pole) * delay
         exponent -= math.tau * 1j * np.rint(exponent.imag / math.tau)
-        guesses += [
-            pole - kappa + scipy.special.wrightomega(exponent + math.tau * 1j * k) / delay for k in branches
-        ]
+        guesses += [pole - kappa + scipy.special.wrightomega(exponent + math.tau * 1j * k) / delay for k in branches]
     return np.concatenate(guesses), np.tile(points, len(guesses))
 
 
@@ -57,9 +55,8 @@ def polish(f: Characteristic, s: Array, points: Array) -> Array:
         keep = np.flatnonzero(~done & np.isfinite(size))
         if not len(keep):
             break
-        s, before, step, place, points, scale, longest = (
-            x[keep] for x in (s, before, step, place, points, scale, longest)
-        )
+        s, before, step = s[keep], before[keep], step[keep]
+        place, points, scale, longest = place[keep], points[keep], scale[keep], longest[keep]
     if f.tick:  # z fixes Im s only up to whole turns per tick
         roots -= 1j * math.tau / f.tick * np.rint(roots.imag * f.tick / math.tau)
     return roots
@@ -94,13 +91,10 @@ def leaders(f: Characteristic) -> Array:
     reach = 0.5 / f.span
     for attempt in range(200):
         edge = np.maximum(
-            best.real[points] + _margin(f, points, best[points]),
-            floor[points] + _ABOVE_PILE / f.delay[points],
+            best.real[points] + _margin(f, points, best[points]), floor[points] + _ABOVE_PILE / f.delay[points]
         )
         below, above = low[points], high[points]
-        onward = np.where(
-            np.isfinite(below), below + reach[points], np.fmin(above - reach[points], f.poles.real.max())
-        )
+        onward = np.where(np.isfinite(below), below + reach[points], np.fmin(above - reach[points], f.poles.real.max()))
         fresh = np.isfinite(edge) & (edge > below)
         sigma = np.where(fresh, edge, np.where(np.isfinite(above - below), (below + above) / 2, onward))
         reach[points[~fresh]] *= 2
@@ -168,12 +162,8 @@ class Rightmost:
         f, radius = self._f, self._radius
         axes = [axis for axis in self._axes if abs(centre.imag - axis) < radius / 2]
         centre = complex(centre.real, axes[0]) if axes else centre
-        series = np.fft.fft(
-            f(centre + radius * np.exp(np.arange(16) * 1j * math.tau / 16), np.zeros(16, int))
-        )
-        series = series[
-            : 1 + np.flatnonzero(np.abs(series[:9]) >= 1e-12 * np.abs(series).max()).max(initial=0)
-        ]
+        series = np.fft.fft(f(centre + radius * np.exp(np.arange(16) * 1j * math.tau / 16), np.zeros(16, int)))
+        series = series[: 1 + np.flatnonzero(np.abs(series[:9]) >= 1e-12 * np.abs(series).max()).max(initial=0)]
         near = poly.polyroots(series.real if axes else series)
         for root in centre + radius * near[np.abs(near) <= 1]:
             if self._is_new(root) and (not f.real or 0 <= root.imag <= self._axes[-1]):

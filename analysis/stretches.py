@@ -32,17 +32,12 @@ def find_stretches(recording: Recording) -> list[Stretch]:
         last = recording.read("tick", len(recording) - 1)[0] if len(recording) else -1
         settings = dict(changes)
         # A kill can leave a point's event without its samples; then the point is measured again.
-        unique = {tuple(event.detail["index"]): event for event in points if event.tick <= last + 1}
+        unique = {tuple(e.detail["index"]): (e.detail["from"], e.tick) for e in points if e.tick <= last + 1}
         return [
-            Stretch(
-                *(recording.find("tick", tick) for tick in (event.detail["from"], event.tick)),
-                settings[event.detail["from"]],
-            )
-            for _, event in sorted(unique.items())
+            Stretch(recording.find("tick", first), recording.find("tick", end), settings[first])
+            for _, (first, end) in sorted(unique.items())
         ]
-    marks: list[tuple[int, Control | None]] = [
-        (recording.find("tick", tick), control) for tick, control in changes
-    ]
+    marks: list[tuple[int, Control | None]] = [(recording.find("tick", tick), control) for tick, control in changes]
     for event in recording.events:
         row = recording.find("tick", event.tick) if event.kind == "pause" else len(recording)
         if row < len(recording) and recording.read("tick", row, row + 1)[0] > event.tick:
@@ -54,12 +49,7 @@ def find_stretches(recording: Recording) -> list[Stretch]:
         control, broken = new or control, broken or new is None
         if stop > row and control:
             before = stretches[-1].control if stretches else None
-            idle = (
-                before is not None
-                and not before.active
-                and not control.active
-                and before.bias == control.bias
-            )
+            idle = before is not None and not before.active and not control.active and before.bias == control.bias
             if idle or (before == control and not broken):
                 row = stretches.pop().start
             stretches.append(Stretch(row, stop, control))
@@ -89,9 +79,7 @@ class Reader:
         if stop - start <= MOST_ROWS:
             return self._averaged(start, stop, 1)
         size = math.ceil((stop - start) / 4096)
-        blocks = self._recording.blocks(
-            "input", start=start, stop=stop, rows=size * math.ceil(BLOCK_ROWS / size)
-        )
+        blocks = self._recording.blocks("input", start=start, stop=stop, rows=size * math.ceil(BLOCK_ROWS / size))
         levels = np.concatenate(
             [np.subtract(*extremes(b["input"][:, self._channels], size)[::-1]).max(axis=1) for b in blocks]
         )
@@ -114,9 +102,7 @@ class Reader:
             held = np.zeros(len(block["time"]), bool)
             for place, output in enumerate(self._outputs):
                 written = block["output"][:, place]
-                held |= ((written <= output.limits[0]) | (written >= output.limits[1])) & (
-                    written != output.offset
-                )
+                held |= ((written <= output.limits[0]) | (written >= output.limits[1])) & (written != output.offset)
                 if output.slew:
                     held[1:] |= np.abs(np.diff(written)) >= 0.999999 * output.slew / self._rate
             columns = (block["time"], block["input"][:, self._channels], held)
@@ -141,8 +127,6 @@ def outline(recording: Recording, start: int, stop: int, bins: int = 2500) -> di
     for block in recording.blocks(*names, start=start, stop=stop, rows=size * math.ceil(BLOCK_ROWS / size)):
         for name, values in block.items():
             parts[name].append(
-                values
-                if size <= 4
-                else np.stack(extremes(values, size), axis=1).reshape(-1, *values.shape[1:])
+                values if size <= 4 else np.stack(extremes(values, size), axis=1).reshape(-1, *values.shape[1:])
             )
     return {name: np.concatenate(pieces) for name, pieces in parts.items()}

@@ -43,9 +43,7 @@ class Assumptions:
     loop_rate: float | None
 
     def _model(self, control: Control, plant: Plant, extra_latency: float) -> Model:
-        return Model.of(
-            plant, control, self.loop_rate, max((self.stated.io_latency or 0.0) + extra_latency, 0.0)
-        )
+        return Model.of(plant, control, self.loop_rate, max((self.stated.io_latency or 0.0) + extra_latency, 0.0))
 
     def model(self, control: Control) -> Model:
         """The loop as assumed."""
@@ -68,23 +66,12 @@ class Assumptions:
             {"gain": 1 + stated.input_gain_error},
             {"latency": stated.io_latency_error},
         )
-        sizes = (
-            stated.growth_rate_error,
-            stated.frequency_error,
-            stated.input_gain_error,
-            stated.io_latency_error,
-        )
+        sizes = (stated.growth_rate_error, stated.frequency_error, stated.input_gain_error, stated.io_latency_error)
         shifts = [
-            self.leader(control, **change) - roots[0]
-            for change, size in zip(changes, sizes, strict=True)
-            if size
+            self.leader(control, **change) - roots[0] for change, size in zip(changes, sizes, strict=True) if size
         ]
-        turns = [
-            shift.imag for shift in shifts if abs(shift.imag) < 0.05 * root.imag
-        ]  # others swapped the lead
-        return Prediction(
-            root.real, math.hypot(*(s.real for s in shifts)), root.imag, math.hypot(*turns), roots
-        )
+        turns = [shift.imag for shift in shifts if abs(shift.imag) < 0.05 * root.imag]  # others swapped the lead
+        return Prediction(root.real, math.hypot(*(s.real for s in shifts)), root.imag, math.hypot(*turns), roots)
 
 
 def judge(found: Fit, predicted: Prediction, growth_rate: float, tolerance: float) -> tuple[Verdict, str]:
@@ -108,10 +95,8 @@ def judge(found: Fit, predicted: Prediction, growth_rate: float, tolerance: floa
         / (turn_error + 1e-300),
     }
     if max(misses.values()) > 3 and not (found.poor_model and mode.rate * predicted.rate > 0):
-        return (
-            "disagrees",
-            f"The {' and the '.join(name for name, miss in misses.items() if miss > 3)} lie{'s' * (min(misses.values()) <= 3)} outside the tolerance and the errors.",
-        )
+        off = " and ".join(name for name, miss in misses.items() if miss > 3)
+        return "disagrees", f"Off by more than the tolerance and the errors allow: {off}."
     if found.poor_model or max(misses.values()) > 2 or error > 0.25 * scale:
         return "inconclusive", "The errors or the misfit are too large to tell."
     return "agrees", ""
@@ -146,9 +131,7 @@ def diagnose(assumed: Assumptions, cases: Sequence[Case], tolerance: float) -> C
             assert found.measured
             root, mode = assumed.leader(control, **change), found.measured
             least = floor * max(abs(mode.rate), size)
-            if (
-                found.trend == "steady"
-            ):  # a limit cycle says only that the rate is not negative, and roughly ω
+            if found.trend == "steady":  # a limit cycle says only that the rate is not negative, and roughly ω
                 total += (min(root.real, 0) / (least + 0.05 * size)) ** 2 + (
                     (root.imag - mode.omega) / (0.01 * abs(pole))
                 ) ** 2
@@ -162,9 +145,7 @@ def diagnose(assumed: Assumptions, cases: Sequence[Case], tolerance: float) -> C
         place = int(np.argmin([misfit(1e-3, **{key: x}) for x in grid]))
         bounds = grid[max(place - 1, 0)], grid[min(place + 1, len(grid) - 1)]
         options = {"xatol": 1e-3 * (bounds[1] - bounds[0])}
-        fitted = scipy.optimize.minimize_scalar(
-            lambda x: misfit(1e-3, **{key: x}), bounds=bounds, options=options
-        )
+        fitted = scipy.optimize.minimize_scalar(lambda x: misfit(1e-3, **{key: x}), bounds=bounds, options=options)
         return float(fitted.fun), misfit(tolerance, **{key: fitted.x}), words(float(fitted.x))
 
     def gain(x: float) -> Cause:
@@ -192,9 +173,7 @@ def diagnose(assumed: Assumptions, cases: Sequence[Case], tolerance: float) -> C
             "turning",
             np.linspace(0.7, 1.3, 13).tolist(),
             lambda x: Cause(
-                "frequency",
-                pole.imag * x,
-                f"a frequency of {pole.imag * x:.5g} rad/s, not {pole.imag:.5g} rad/s",
+                "frequency", pole.imag * x, f"a frequency of {pole.imag * x:.5g} rad/s, not {pole.imag:.5g} rad/s"
             ),
         ),
     ]
@@ -206,5 +185,6 @@ def diagnose(assumed: Assumptions, cases: Sequence[Case], tolerance: float) -> C
     if loose > bar:
         text += " It does not explain everything."
     elif others := [other.text for _, also, other in ranked[1:] if also < bar]:
-        text += f" Within the tolerance this fits too: {'; '.join(others)}. A stretch with control off would tell them apart."
+        text += f" Within the tolerance this fits too: {'; '.join(others)}."
+        text += " A stretch with control off helps to tell them apart."
     return dataclasses.replace(cause, text=text)

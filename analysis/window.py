@@ -1,5 +1,6 @@
 """Finding an oscillation's period, its envelope, and the part of a record in which it decays or grows."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -67,9 +68,7 @@ def periods(signal: Array, sharpened: bool) -> list[float]:
     if sharpened:
         slope = np.abs(np.fft.rfft(np.diff(signal), size)) ** 2
         edges = np.unique(np.geomspace(2, len(slope), 200).astype(int))
-        bands = scipy.ndimage.uniform_filter1d(
-            np.add.reduceat(slope[: edges[-1]], edges[:-1]) / np.diff(edges), 3
-        )
+        bands = scipy.ndimage.uniform_filter1d(np.add.reduceat(slope[: edges[-1]], edges[:-1]) / np.diff(edges), 3)
         centres = (edges[:-1] + edges[1:] - 1) / 2
         noise = np.median(power[len(power) // 2 :]) * (2 * np.sin(math.pi * centres / size)) ** 2
         bands = np.where(bands > 5 * noise, bands, 0.0)
@@ -86,9 +85,7 @@ def envelope(signal: Array, period: float, cycles: int = 1) -> Array:
     width = int(min(max(round(period * cycles), 3), len(signal)))
     angles = math.tau * np.arange(width) / period
     kernels = np.linalg.pinv(np.column_stack((np.cos(angles), np.sin(angles), np.ones(width))), rcond=1e-2)
-    inner = np.abs(
-        scipy.signal.fftconvolve(signal - np.median(signal), kernels[0] + 1j * kernels[1], "valid")
-    )
+    inner = np.abs(scipy.signal.fftconvolve(signal - np.median(signal), kernels[0] + 1j * kernels[1], "valid"))
     return np.pad(inner, (width // 2, width - 1 - width // 2), "edge")
 
 
@@ -134,7 +131,7 @@ def find_window(trace: Trace, channel: int, period: float, step_size: float) -> 
     spoilt = np.interp(time, trace.time, trace.spoilt) > 0
     edges = [0, *_jolts(level, width), len(time)]
     windows = []
-    for first, last in zip(edges, edges[1:], strict=False):
+    for first, last in itertools.pairwise(edges):
         rows = np.arange(first + width * (first > 0), last - width // 4 * (last < len(time)))
         if len(rows) < 8:
             continue
@@ -162,9 +159,7 @@ def _jolts(level: Array, width: int) -> list[int]:
     runs, _ = scipy.ndimage.label(scipy.ndimage.maximum_filter1d(sudden, width) if len(sudden) else sudden)
     # The envelope starts to rise half a window before the jolt.
     return (
-        [(run.start + run.stop) // 2 + width // 2 for (run,) in scipy.ndimage.find_objects(runs)]
-        if len(runs)
-        else []
+        [(run.start + run.stop) // 2 + width // 2 for (run,) in scipy.ndimage.find_objects(runs)] if len(runs) else []
     )
 
 
@@ -179,10 +174,7 @@ def _descent(level: Array, spoilt: Array, width: int, step_size: float) -> tuple
     third = loud + int(np.argmax(np.append(level[loud:], 0) < top / 3))
     loud += int(np.flatnonzero(level[loud:third] >= 0.9 * top)[-1])
     smooth = (
-        np.sqrt(
-            np.abs(scipy.ndimage.uniform_filter1d((level / top) ** 2, max(2 * (third - loud), 2 * width)))
-        )
-        * top
+        np.sqrt(np.abs(scipy.ndimage.uniform_filter1d((level / top) ** 2, max(2 * (third - loud), 2 * width)))) * top
     )
     smooth = np.minimum(smooth, scipy.ndimage.maximum_filter1d(level, max(2 * (third - loud), 2 * width)))
     stuck = max(0.7 * step_size if tail < 0.2 * step_size else 0.0, 100 * PRECISION * top)

@@ -23,12 +23,7 @@ def simulate(seed):
     phases, pole = np.exp(1j * random.uniform(0, math.tau, 2)), complex(rate, omega)
     z = phases[0] * np.exp(pole * t)
     if kind == "noise in the circuit":
-        shakes = (
-            random.normal(size=(len(t), 2))
-            @ [1, 1j]
-            * 10 ** random.uniform(-3, -1.7)
-            * math.sqrt(-2 * rate * dt)
-        )
+        shakes = random.normal(size=(len(t), 2)) @ [1, 1j] * 10 ** random.uniform(-3, -1.7) * math.sqrt(-2 * rate * dt)
         z += scipy.signal.lfilter([1], [1, -np.exp(pole * dt)], shakes)
     elif kind == "beating modes":
         other = complex(rate * random.choice([1, random.uniform(1, 1.6)]), omega * random.uniform(1.15, 1.6))
@@ -66,8 +61,7 @@ def efficiency(runs, rate=-0.3, omega=6.0, noise=0.02):
     bound = noise * math.sqrt(np.linalg.inv(slopes.T @ slopes)[0, 0])
     for seed in range(runs):
         errors.append(
-            fit(t, wave.real + 0.2 + np.random.default_rng(seed).normal(0, noise, len(t))).measured.rate
-            - rate
+            fit(t, wave.real + 0.2 + np.random.default_rng(seed).normal(0, noise, len(t))).measured.rate - rate
         )
     return math.sqrt(np.mean(np.square(errors))) / bound
 

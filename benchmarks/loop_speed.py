@@ -48,11 +48,7 @@ class Hasty(WallClock):
 def session(instrument, rate, clock=None, channels=("x", "x"), limits=(-1, 1)):
     control = Control(1.0, 50.3 / rate, cutoff=rate / 5)
     experiment = Experiment(
-        Loop(rate),
-        {"it": instrument},
-        [Input("it", channels[0])],
-        [Output("it", channels[1], limits)],
-        control,
+        Loop(rate), {"it": instrument}, [Input("it", channels[0])], [Output("it", channels[1], limits)], control
     )
     return Session(experiment, Path(folder, f"{uuid.uuid4()}.h5"), _clock=clock)
 
@@ -111,9 +107,7 @@ def pymeasure_tick(instrument):
 
 
 def our_misses(rate=50e3, seconds=2.0, instrument=None, **wiring):
-    with session(
-        instrument or {"driver": "mock", "circuit": "focus", "growth_rate": -1}, rate, **wiring
-    ) as running:
+    with session(instrument or {"driver": "mock", "circuit": "focus", "growth_rate": -1}, rate, **wiring) as running:
         running.advance(seconds)
     return running.result.missed / (rate * seconds)
 
@@ -144,9 +138,7 @@ def bare_exchange(resource, count=4000):
 
 def medians(*measurements):
     """Taken in turns, so that a busy spell of the machine hits all alike."""
-    return map(
-        statistics.median, zip(*([measure() for measure in measurements] for _ in range(ROUNDS)), strict=True)
-    )
+    return map(statistics.median, zip(*([measure() for measure in measurements] for _ in range(ROUNDS)), strict=True))
 
 
 with tempfile.TemporaryDirectory() as folder:
@@ -157,15 +149,12 @@ with tempfile.TemporaryDirectory() as folder:
         lambda: pymeasure_tick(types.SimpleNamespace(level=0.1)),
     )
     print(f"tick {ours * 1e6:.2f} µs = {ours / pid:.2f} calls of simple-pid")
-    print(
-        f"  = 1/{step / ours:.1f} of PyMeasure's read, write and emit = 1/{emit / ours:.1f} of its emit alone"
-    )
+    print(f"  = 1/{step / ours:.1f} of PyMeasure's read, write and emit = 1/{emit / ours:.1f} of its emit alone")
     ours, bare = medians(our_misses, bare_misses)
     print(f"missed at 50 kHz: {ours:.3%}; a bare spin loop {bare:.3%}; allowed {2 * bare + 0.002:.3%}")
     with serve_apart(circuit="focus", growth_rate=-1) as box:
         ours, bare = medians(lambda: our_tick(box, 4000), lambda: bare_exchange(box["resource"]))
     print(f"SCPI tick {ours * 1e6:.0f} µs = {ours / bare:.2f} of bare pyvisa")
     with serve_apart("red-pitaya-slow", circuit="focus", growth_rate=-1) as box:
-        print(
-            f"Red Pitaya mock at 500 Hz: {our_misses(500, 10, box, channels=('AIN0', 'AOUT0'), limits=(0, 1.8)):.2%} missed"
-        )
+        missed = our_misses(500, 10, box, channels=("AIN0", "AOUT0"), limits=(0, 1.8))
+    print(f"Red Pitaya mock at 500 Hz: {missed:.2%} missed")

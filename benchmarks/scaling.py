@@ -34,15 +34,9 @@ with tempfile.TemporaryDirectory() as folder:
         "replay {0}.h5",
         "analyze {0}.h5 --report {0}.html",
     ):
-        (short, small), (long, large) = (
-            cost(*TDAS, *line.format(seconds).split()) for seconds in (2000, 20_000)
-        )
-        print(
-            f"{line.split()[0]:8} 1M ticks: {short:5.1f} s, {small:.0f} MB;  10M: {long:5.1f} s, {large:.0f} MB"
-        )
+        (short, small), (long, large) = (cost(*TDAS, *line.format(seconds).split()) for seconds in (2000, 20_000))
+        print(f"{line.split()[0]:8} 1M ticks: {short:5.1f} s, {small:.0f} MB;  10M: {long:5.1f} s, {large:.0f} MB")
     cost(sys.executable, "-c", CAPTURE)
     ours, megabytes = min(cost(*TDAS, "convert", "big.csv", f"big{turn}.h5") for turn in range(3))
     pandas, _ = min(cost(sys.executable, "-c", "import pandas; pandas.read_csv('big.csv')") for _ in range(3))
-    print(
-        f"convert  10M rows: {ours:.1f} s in {megabytes:.0f} MB = {ours / pandas:.2f} of pandas.read_csv (both as whole commands)"
-    )
+    print(f"convert  10M rows: {ours:.1f} s in {megabytes:.0f} MB = {ours / pandas:.2f} of pandas.read_csv")

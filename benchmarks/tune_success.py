@@ -51,22 +51,14 @@ def outcome(seed):
     except NoSolutionError:
         return math.nan, -math.inf, math.nan
     reached = spectrum(truth, tuned.design.gain, tuned.design.delay, 1).rate
-    return (
-        tuned.plant.growth_rate / truth.plant.leader.real - 1,
-        reached / design(truth).fastest.rate,
-        tuned.periods,
-    )
+    return (tuned.plant.growth_rate / truth.plant.leader.real - 1, reached / design(truth).fastest.rate, tuned.periods)
 
 
 if __name__ == "__main__":
-    error, share, periods = np.array(
-        [outcome(seed) for seed in range(int(sys.argv[1]) if sys.argv[1:] else 100)]
-    ).T
+    error, share, periods = np.array([outcome(seed) for seed in range(int(sys.argv[1]) if sys.argv[1:] else 100)]).T
     print(f"stabilised                    {(share > 0).sum()} of {len(share)}")
     print(
         f"growth rate within 5 %        {(np.abs(error) < 0.05).sum()} (median error {np.nanmedian(np.abs(error)):.2%})"
     )
     print(f"70 % of the best decay        {(share >= 0.7).sum()} (median {np.median(share):.0%})")
-    print(
-        f"periods taken                 median {np.nanmedian(periods):.0f}, at most {np.nanmax(periods):.0f}"
-    )
+    print(f"periods taken                 median {np.nanmedian(periods):.0f}, at most {np.nanmax(periods):.0f}")

@@ -20,9 +20,7 @@ def grid(options: Namespace) -> list[Any]:
     axes = []
     for flag, text, unit in (("--gain", options.gain, "1/s"), ("--delay", options.delay, "s")):
         parts = text.split(":")
-        low, high, count = (
-            (text, text, "1") if len(parts) == 1 else parts if len(parts) == 3 else ("", "", "")
-        )
+        low, high, count = (text, text, "1") if len(parts) == 1 else parts if len(parts) == 3 else ("", "", "")
         if not (count.isdecimal() and 0 < int(count) <= 1_000_000):
             raise InputError(f"{flag} {text} must be LO:HI:N with N from 1 to a million, as in 0.1:2:20.")
         ends = [quantity(end, unit, flag) for end in (low, high)]

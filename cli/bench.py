@@ -31,17 +31,14 @@ def _experiment(options: Namespace) -> procedures.Experiment:
 
 def demo(options: Namespace) -> Outcome:
     remark("A mock oscillator grows for 2.5 s behind a SCPI server on loopback; then control switches on.")
-    analysis = demonstration.demo(
-        Path(options.out) if options.out else unused(Path("tdas-demo")), progress=True
-    )
+    analysis = demonstration.demo(Path(options.out) if options.out else unused(Path("tdas-demo")), progress=True)
     return Outcome(analysis.summary(), analysis)
 
 
 def init(options: Namespace) -> Outcome:
     write_template(options.experiment)
     return Outcome(
-        {"path": options.experiment},
-        f"Wrote {options.experiment}. Try: tdas run {options.experiment} --out run.h5",
+        {"path": options.experiment}, f"Wrote {options.experiment}. Try: tdas run {options.experiment} --out run.h5"
     )
 
 
@@ -53,24 +50,17 @@ def list_(options: Namespace) -> Outcome:
     for kind, names in (("drivers", known_drivers()), ("profiles", known_profiles())):
         for name, source in names.items():
             try:
-                facts[kind][name] = (
-                    first_line(source.load()) if kind == "drivers" else load_profile(name).description
-                )
+                facts[kind][name] = first_line(source.load()) if kind == "drivers" else load_profile(name).description
             except (ImportError, AttributeError, TdasError) as error:
                 facts[kind][name] = f"(fails to load: {error})"
     facts["circuits"] = {name: first_line(circuit) for name, circuit in CIRCUITS.items()}
-    parts = [
-        "\n".join([kind, *(f"  {name:17}{text}" for name, text in rows.items())])
-        for kind, rows in facts.items()
-    ]
+    parts = ["\n".join([kind, *(f"  {name:17}{text}" for name, text in rows.items())]) for kind, rows in facts.items()]
     return Outcome(facts, "\n\n".join(parts))
 
 
 def check(options: Namespace) -> Outcome:
     if options.conformance and not options.move_outputs:
-        raise InputError(
-            "The conformance checks drive each output to its limits. Add --move-outputs to allow that."
-        )
+        raise InputError("The conformance checks drive each output to its limits. Add --move-outputs to allow that.")
     experiment = _experiment(options)
     found = procedures.check(experiment, move_outputs=options.move_outputs)
     passed = check_conformance(experiment) if options.conformance else []
@@ -85,9 +75,7 @@ def tune(options: Namespace) -> Outcome:
         raise InputError("--log and --out name the same file. Give each its own.")
     found = procedures.tune(experiment, log, say=remark)
     write_tuned(options.experiment, overrides(options), found.experiment, out := unused(out))
-    return Outcome(
-        {**found.summary(), "path": str(out), "log": str(log)}, f"{found}\nWrote {out}; log: {log}"
-    )
+    return Outcome({**found.summary(), "path": str(out), "log": str(log)}, f"{found}\nWrote {out}; log: {log}")
 
 
 def run(options: Namespace) -> Outcome:
@@ -96,11 +84,7 @@ def run(options: Namespace) -> Outcome:
         raise InputError("On the virtual clock a run with no end fills the disk. Set loop.duration.")
     if experiment.control is None:
         remark("There is no [control], so this run only records.")
-    with (
-        steering(require_new(options.out), options.port)
-        if options.live
-        else contextlib.nullcontext() as mailbox
-    ):
+    with steering(require_new(options.out), options.port) if options.live else contextlib.nullcontext() as mailbox:
         session = procedures.Session(experiment, options.out, progress=True, _mailbox=mailbox)
         try:
             result = session._complete()
@@ -111,9 +95,10 @@ def run(options: Namespace) -> Outcome:
 
 
 def sweep(options: Namespace) -> Outcome:
+    gains, delays = grid(options)
     try:
         with progress("sweeping") as report:
-            procedures.sweep(_experiment(options), *grid(options), options.out, progress=report)
+            procedures.sweep(_experiment(options), gains, delays, options.out, progress=report)
     except (KeyboardInterrupt, procedures.RunEnded):
         remark("The same command resumes this sweep.")
         raise

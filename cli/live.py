@@ -119,9 +119,7 @@ class _Handler(BaseHTTPRequestHandler):
             command: Any = "stop"
             if route == "control":
                 body = json.loads(self.rfile.read(min(abs(int(self.headers.get("Content-Length", 0))), 1000)))
-                command = self.server.state.validate(
-                    dict(check_keys(body, ("gain", "delay", "enabled"), "control"))
-                )
+                command = self.server.state.validate(dict(check_keys(body, ("gain", "delay", "enabled"), "control")))
         except (ValueError, OverflowError) as error:
             self._json(400, {"error": str(error)})
             return

@@ -51,9 +51,7 @@ class LiveState:
             for block in log.blocks("missed", start=self._counted) if "missed" in log else ():
                 self._missed += int(block["missed"].sum())
             self._counted = rows
-            wanted = (
-                max(_SHOWN_DELAYS * control.delay * rate, 2000) if control and not ending else _SHOWN_ROWS
-            )
+            wanted = max(_SHOWN_DELAYS * control.delay * rate, 2000) if control and not ending else _SHOWN_ROWS
             start = max(0, rows - int(min(wanted, _SHOWN_ROWS)))
             shown = outline(log, start, rows, 1000)
             state = {
@@ -113,24 +111,15 @@ class LiveState:
                     measured if stated.io_latency is None else stated.io_latency,
                 )
                 self._map(model, control)
-            start = log.find(
-                "tick", since + control.active * (control.delay + control.latency) * experiment.loop.rate
-            )
+            start = log.find("tick", since + control.active * (control.delay + control.latency) * experiment.loop.rate)
             rows = (start, min(len(log), start + MOST_ROWS))
             if rows != self._fitted:
                 self._fitted = rows
                 samples = Reader(log, [0], experiment.outputs, experiment.loop.rate).read(*rows)
-                found = fit(
-                    samples.time, samples.values, saturated=samples.saturated, driven=False, max_modes=2
-                )
+                found = fit(samples.time, samples.values, saturated=samples.saturated, driven=False, max_modes=2)
                 predicted = model and spectrum(model, control.gain * control.enabled, control.delay, 1).rate
                 mode = found.measured and vars(found.measured)
-                self._estimate = {
-                    "since": since,
-                    "trend": found.trend,
-                    "measured": mode,
-                    "predicted": predicted,
-                }
+                self._estimate = {"since": since, "trend": found.trend, "measured": mode, "predicted": predicted}
         time.sleep(time.perf_counter() - began)  # leave at least half of a core idle
 
     def _map(self, model: Model, control: Control) -> None:

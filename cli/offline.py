@@ -62,16 +62,13 @@ def replay(options: Namespace) -> Outcome:
         lines.append(differs if found.max_difference else "The outputs equal the logged ones bit for bit.")
     if found.changed or found.max_difference is None:
         lines.append(
-            "This is open loop: the force that would have been applied to these readings, not what the circuit would have done."
+            "This is open loop: the force that would have been applied to these readings, "
+            "not what the circuit would have done."
         )
     if found.lost:
-        lines.append(
-            f"{found.lost} samples are missing from the log; nothing after the first of them is compared."
-        )
+        lines.append(f"{found.lost} samples are missing from the log; nothing after the first of them is compared.")
     return Outcome(
-        {**vars(found), "open_loop": True},
-        "\n".join(lines),
-        int(bool(found.max_difference) and not found.changed),
+        {**vars(found), "open_loop": True}, "\n".join(lines), int(bool(found.max_difference) and not found.changed)
     )
 
 
@@ -82,10 +79,7 @@ def convert(options: Namespace) -> Outcome:
     names, remarks = recording.header.input_names, recording.header.notes.get("remarks", [])
     facts = {"path": options.destination, "samples": len(recording), "channels": names, "notes": remarks}
     return Outcome(
-        facts,
-        "\n".join(
-            [f"Wrote {len(recording)} samples of {', '.join(names)} to {options.destination}.", *remarks]
-        ),
+        facts, "\n".join([f"Wrote {len(recording)} samples of {', '.join(names)} to {options.destination}.", *remarks])
     )
 
 

@@ -50,7 +50,7 @@ def remark(message: str) -> None:
 
 @contextlib.contextmanager
 def progress(label: str) -> Iterator[Callable[[float], None]]:
-    """Yield a function that takes the share done: a bar on a terminal, else a line now and then. Quick work shows nothing."""
+    """Yield a function that takes the share done: a bar on a terminal, elsewhere a line now and then."""
     from tqdm import tqdm
 
     shown, pause = time.perf_counter(), 1.0

@@ -42,31 +42,21 @@ class _Version(argparse.Action):
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        "tdas",
-        description="Stabilise a circuit by time-delayed feedback. Start with `tdas demo`.",
-        epilog=_EPILOG,
+        "tdas", description="Stabilise a circuit by time-delayed feedback. Start with `tdas demo`.", epilog=_EPILOG
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     parser.add_argument("--json", action="store_true", help="print one JSON object on standard output")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     def command(handler: str, text: str, subject: str = "", settable: bool = True) -> argparse.ArgumentParser:
-        sub = commands.add_parser(
-            handler.split(".")[1].rstrip("_"), help=text, description=text, epilog=_EPILOG
-        )
+        sub = commands.add_parser(handler.split(".")[1].rstrip("_"), help=text, description=text, epilog=_EPILOG)
         sub.set_defaults(handler=handler, set=[])
         sub.add_argument(
-            "--json",
-            action="store_true",
-            default=argparse.SUPPRESS,
-            help="print one JSON object on standard output",
+            "--json", action="store_true", default=argparse.SUPPRESS, help="print one JSON object on standard output"
         )
         if settable:
             sub.add_argument(
-                "--set",
-                action="append",
-                metavar="KEY=VALUE",
-                help="override a setting, as in control.gain=2.5",
+                "--set", action="append", metavar="KEY=VALUE", help="override a setting, as in control.gain=2.5"
             )
         if subject == "experiment":
             sub.add_argument("experiment", metavar="EXP.toml")
@@ -74,16 +64,11 @@ def _parser() -> argparse.ArgumentParser:
             sub.add_argument("file", metavar="FILE", help="a log, or a capture saved as text")
             group = sub.add_argument_group("for a capture with no usable time axis")
             group.add_argument("--interval", metavar="TIME", help="the sample interval, as in 10us")
-            group.add_argument(
-                "--time-column", metavar="NAME", help="the time column's name, or its number from 1"
-            )
+            group.add_argument("--time-column", metavar="NAME", help="the time column's name, or its number from 1")
             group.add_argument("--time-unit", metavar="UNIT", help="its unit: s, ms, us, ns")
         elif subject == "model":
             sub.add_argument(
-                "experiment",
-                metavar="EXP.toml",
-                nargs="?",
-                help="the model; flags override it, or stand in for it",
+                "experiment", metavar="EXP.toml", nargs="?", help="the model; flags override it, or stand in for it"
             )
             for flag, meaning in _MODEL_FLAGS.items():
                 sub.add_argument(flag, metavar="X", help=meaning)
@@ -106,17 +91,11 @@ def _parser() -> argparse.ArgumentParser:
         help="step the first output; wired to the input, it gives the true latency",
     )
     sub.add_argument(
-        "--conformance",
-        action="store_true",
-        help="also run the drivers' conformance checks (needs --move-outputs)",
+        "--conformance", action="store_true", help="also run the drivers' conformance checks (needs --move-outputs)"
     )
 
-    sub = command(
-        "bench.tune", "Identify an unknown circuit and find a setting that stabilises it.", "experiment"
-    )
-    sub.add_argument(
-        "--out", required=True, metavar="TUNED.toml", help="the complete experiment file to write"
-    )
+    sub = command("bench.tune", "Identify an unknown circuit and find a setting that stabilises it.", "experiment")
+    sub.add_argument("--out", required=True, metavar="TUNED.toml", help="the complete experiment file to write")
     sub.add_argument("--log", metavar="LOG.h5", help="where to log (default: beside --out)")
 
     sub = command("bench.run", "Close the loop and log it.", "experiment")
@@ -128,9 +107,7 @@ def _parser() -> argparse.ArgumentParser:
     grid(sub, "SWEEP.h5", "the log to write; the same command resumes an unfinished one")
 
     sub = command("offline.analyze", "Measure decay rates and compare them with the prediction.", "recording")
-    sub.add_argument(
-        "--channel", action="append", metavar="NAME", help="fit only this channel (may be repeated)"
-    )
+    sub.add_argument("--channel", action="append", metavar="NAME", help="fit only this channel (may be repeated)")
     sub.add_argument(
         "--from", dest="start", metavar="TIME", help="fit from here, and do not search for the linear stretch"
     )
@@ -146,16 +123,11 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--experiment", metavar="EXP.toml", help="for a capture: the settings and limits")
 
     sub = command(
-        "offline.convert",
-        "Turn a capture or a crashed log into .h5, or a log into .csv.",
-        "recording",
-        settable=False,
+        "offline.convert", "Turn a capture or a crashed log into .h5, or a log into .csv.", "recording", settable=False
     )
     sub.add_argument("destination", metavar="DST")
 
-    sub = command(
-        "offline.watch", "Show a running or finished log in the browser, read-only.", settable=False
-    )
+    sub = command("offline.watch", "Show a running or finished log in the browser, read-only.", settable=False)
     sub.add_argument("file", metavar="RUN.h5")
     sub.add_argument("--port", type=int, default=0, help="default: a free one")
 
@@ -169,9 +141,7 @@ def _parser() -> argparse.ArgumentParser:
         "data (.h5, .csv) or a figure (.png, .svg, .pdf)",
     )
     sub = command("theory.design", "Recommend a gain and a delay, with their margins.", "model")
-    sub.add_argument(
-        "--max-gain", type=float, default=float("inf"), metavar="K", help="the largest gain to consider"
-    )
+    sub.add_argument("--max-gain", type=float, default=float("inf"), metavar="K", help="the largest gain to consider")
 
     sub = command("bench.mock", "Serve mock instruments on loopback, with a circuit behind them.")
     sub.add_argument(

@@ -32,9 +32,7 @@ def _model(options: Namespace, *flags: str) -> tuple[analysis.Model, dict[str, A
     given |= {"loop.rate": options.loop_rate}
     changes = overrides(options) | {key: value for key, value in given.items() if value is not None}
     table = load_table(options.experiment, changes)[0] if options.experiment else overridden({}, changes)
-    check_keys(
-        table, ("loop", "control", "plant", "instruments", "inputs", "outputs", "changes"), "experiment"
-    )
+    check_keys(table, ("loop", "control", "plant", "instruments", "inputs", "outputs", "changes"), "experiment")
     plant = table.get("plant", {})
     if isinstance(plant, dict) and "a" not in plant and not {"growth_rate", "frequency"} <= plant.keys():
         raise InputError(
@@ -44,9 +42,7 @@ def _model(options: Namespace, *flags: str) -> tuple[analysis.Model, dict[str, A
     if options.coupling:
         channels = 1 if choose(options.coupling, ("diagonal", "single"), "coupling") == "single" else 2
     stated = StatedPlant.from_table(plant, channels)
-    settings = dict(
-        check_keys(table.get("control", {}), [f.name for f in dataclasses.fields(Control)], "control")
-    )
+    settings = dict(check_keys(table.get("control", {}), [f.name for f in dataclasses.fields(Control)], "control"))
     rate = check_keys(table.get("loop", {}), [f.name for f in dataclasses.fields(Loop)], "loop").get("rate")
     control = Control.from_table({"gain": 0, "delay": 1, **settings})
     return analysis.Model.of(stated.plant, control, rate, stated.io_latency or 0.0), settings
@@ -63,9 +59,7 @@ def spectrum(options: Namespace) -> Outcome:
 
 
 def domain(options: Namespace) -> Outcome:
-    kind = choose(
-        Path(options.out).suffix.lower(), (".h5", ".hdf5", ".csv", ".png", ".svg", ".pdf"), "--out ending"
-    )
+    kind = choose(Path(options.out).suffix.lower(), (".h5", ".hdf5", ".csv", ".png", ".svg", ".pdf"), "--out ending")
     model, out = _model(options)[0], require_new(options.out)
     gains, delays = grid(options)
     with progress("mapping") as report:

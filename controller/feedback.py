@@ -21,13 +21,7 @@ class Feedback:
     """Turns one tick's readings into one tick's outputs. Replay passes `trips=False`."""
 
     def __init__(
-        self,
-        control: Control,
-        rate: float,
-        inputs: Sequence[Input],
-        outputs: Sequence[Output],
-        *,
-        trips: bool = True,
+        self, control: Control, rate: float, inputs: Sequence[Input], outputs: Sequence[Output], *, trips: bool = True
     ) -> None:
         self._law = Law(control, rate)
         self._sensors = [_Sensor(channel, trips) for channel in inputs]

@@ -36,17 +36,13 @@ class _Keeper:
         self._events = MessageRing(EVENT_SLOTS, config["events"])
         self._samples.unlink()
         self._events.unlink()
-        outputs = [
-            (name, Port(c, u, tuple(limits), safe)) for name, (c, u, limits, safe) in config["outputs"]
-        ]
+        outputs = [(name, Port(c, u, tuple(limits), safe)) for name, (c, u, limits, safe) in config["outputs"]]
         inputs = [(name, Port(c, u)) for name, (c, u, _, _) in config["inputs"]]
         self._rig = Rig(config["instruments"], inputs, outputs)
         self._parent = os.getppid()
         self._requests: queue.Queue[Any] = queue.Queue()
         self._log: LogWriter | None = None
-        self._broken: LogWriter | None = (
-            None  # never closed: HDF5 can crash on a file that it failed to write
-        )
+        self._broken: LogWriter | None = None  # never closed: HDF5 can crash on a file that it failed to write
         self._status: Status | None = None
         self._timing = Timing()
         self._origin, self._tick, self._lost = 0.0, 0, 0
@@ -66,9 +62,7 @@ class _Keeper:
             if request is None or os.getppid() != self._parent:  # a forked child may keep the pipe open
                 ending = self._take_over("killed", "The loop's process died.")
             elif self._hung():
-                ending = self._take_over(
-                    "hung", f"The loop stood still for over {self._config['watchdog']:g} s."
-                )
+                ending = self._take_over("hung", f"The loop stood still for over {self._config['watchdog']:g} s.")
             elif "begin" in request:
                 self._attempt(self._begin, Header(**request["begin"]))
                 _say({"trouble": self._trouble})
@@ -95,10 +89,7 @@ class _Keeper:
         if self._samples.header[STATE] != CLOSED:
             live = self._rig.rescue()
             if self._samples.header[STATE] == RUNNING:
-                live += [
-                    live_warning(name, "it lives in the loop's process.")
-                    for name in self._config["unguarded"]
-                ]
+                live += [live_warning(name, "it lives in the loop's process.") for name in self._config["unguarded"]]
         message = " ".join([message, *(live or ["The outputs are at their safe values."])])
         with contextlib.suppress(OSError):
             print(f"\ntdas: {message}", file=sys.stderr, flush=True)

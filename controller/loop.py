@@ -91,8 +91,7 @@ class TimedLoop:
         self._report(problem)
         if self._bad_in_a_row > self._max_bad:
             raise InstrumentError(
-                f"{self._bad_in_a_row} bad ticks in a row (loop.max_bad_ticks is {self._max_bad}). "
-                f"The last: {problem}"
+                f"{self._bad_in_a_row} bad ticks in a row (loop.max_bad_ticks is {self._max_bad}). The last: {problem}"
             )
 
 

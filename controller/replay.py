@@ -44,9 +44,7 @@ def replay_ticks(
     progress: Callable[[float], object],
 ) -> Replay:
     """Run `events`' settings over the recording's readings, and write the result to `out` if given."""
-    pending = deque(
-        sorted((e for e in events if e.kind in ("start", "control", "pause")), key=lambda e: e.tick)
-    )
+    pending = deque(sorted((e for e in events if e.kind in ("start", "control", "pause")), key=lambda e: e.tick))
     losses = [event for event in events if event.kind == "lost"]
     comparable = min((event.tick for event in losses), default=np.inf)
     offsets = [channel.offset for channel in channels[1]]
@@ -54,11 +52,7 @@ def replay_ticks(
     feedback: Feedback | None = None
     difference = force = done = 0.0
     with contextlib.ExitStack() as stack:
-        log = (
-            None
-            if out is None
-            else stack.enter_context(new_log(out, dataclasses.replace(header, kind="replay")))
-        )
+        log = None if out is None else stack.enter_context(new_log(out, dataclasses.replace(header, kind="replay")))
         for block in recording.blocks():
             outputs = []
             for tick, readings in zip(block["tick"].tolist(), block["input"].tolist(), strict=True):

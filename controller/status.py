@@ -42,9 +42,7 @@ class Status:
         if time.perf_counter() - self._shown < (0.5 if self._on_terminal else 2.0):
             return
         swing = show(max(self._high - self._low, 0.0), self._unit)
-        line = f"{self._control} | swing {swing} | missed {missed}" + (
-            f" | bad {self._bad}" if self._bad else ""
-        )
+        line = f"{self._control} | swing {swing} | missed {missed}" + (f" | bad {self._bad}" if self._bad else "")
         self._low, self._high, self._shown = np.inf, -np.inf, time.perf_counter()
         with contextlib.suppress(OSError):  # the terminal may be gone
             self._bar.set_description_str(line)

@@ -17,9 +17,7 @@ PLAIN_REPLY = r"\{?([^\s{}]+)\}?"
 def word(value: object, name: str) -> str:
     """A value that is safe inside a command: it cannot end it or start another."""
     if isinstance(value, bool) or not isinstance(value, str | int | float) or not _WORD.fullmatch(str(value)):
-        raise InputError(
-            f"{name} {value!r} goes into commands, so it may hold only letters, digits and _.+-@()/"
-        )
+        raise InputError(f"{name} {value!r} goes into commands, so it may hold only letters, digits and _.+-@()/")
     return str(value)
 
 
@@ -27,9 +25,7 @@ def fill(template: object, values: Mapping[str, str], name: str) -> str:
     """Put `values` into the `{slots}` of a one-line command."""
     command = text(template, name)
     if not (command.isascii() and command.isprintable()):
-        raise InputError(
-            f"{name} must be one line of plain ASCII, not {command!r}. Leave out the terminator."
-        )
+        raise InputError(f"{name} must be one line of plain ASCII, not {command!r}. Leave out the terminator.")
     return _SLOT.sub(lambda slot: values[choose(slot[0][1:-1], values, f"{name} placeholder")], command)
 
 
@@ -49,9 +45,7 @@ class Setter:
             self._low = math.ceil(round(self._low * scale, 6)) / scale
             self._high = math.floor(round(self._high * scale, 6)) / scale
             if self._low > self._high:
-                raise InputError(
-                    f"No value with {decimals} decimals lies within {list(limits)}. Raise decimals."
-                )
+                raise InputError(f"No value with {decimals} decimals lies within {list(limits)}. Raise decimals.")
 
     def command(self, value: float) -> str:
         """The command that sets `value`."""

@@ -58,9 +58,7 @@ class Subject:
             triples = zip(self.outputs, values, levels, strict=True)
             if all(abs(v - at) <= self.tolerance * (p.limits[1] - p.limits[0]) for p, v, at in triples):
                 return
-            _require(
-                time.perf_counter() < deadline, f"{when} the outputs are at {levels}, not {list(values)}"
-            )
+            _require(time.perf_counter() < deadline, f"{when} the outputs are at {levels}, not {list(values)}")
             time.sleep(0.005)
 
 
@@ -76,12 +74,8 @@ def reads_one_number_per_input(subject: Subject) -> None:
             if subject.outputs:
                 driver.write([port.safe for port in subject.outputs])
             values = driver.read() if subject.inputs else []
-            _require(
-                len(values) == len(subject.inputs), f"read() gave {values!r} for {len(subject.inputs)} inputs"
-            )
-            _require(
-                all(isinstance(v, float) and math.isfinite(v) for v in values), f"read() gave {values!r}"
-            )
+            _require(len(values) == len(subject.inputs), f"read() gave {values!r} for {len(subject.inputs)} inputs")
+            _require(all(isinstance(v, float) and math.isfinite(v) for v in values), f"read() gave {values!r}")
 
 
 def reaches_its_limits_and_returns_to_safety(subject: Subject) -> None:

@@ -68,9 +68,7 @@ class FirmataDriver(Board):
         for pin, value, (per_volt, lowest, highest) in zip(self._pins, values, self._counts, strict=True):
             count = min(max(round(value * per_volt), lowest), highest)  # the firmware would wrap around
             payload = [count & 0x7F, count >> 7]
-            self._link.send(
-                bytes([_ANALOG | pin, *payload] if pin < 16 else [_SYSEX, _EXTENDED, pin, *payload, _END])
-            )
+            self._link.send(bytes([_ANALOG | pin, *payload] if pin < 16 else [_SYSEX, _EXTENDED, pin, *payload, _END]))
 
     def make_safe(self) -> None:
         super().make_safe()
@@ -105,9 +103,7 @@ class FirmataDriver(Board):
             if missing := set(wanted) - set(offered):
                 kind = "analog input" if letter == "A" else "PWM"
                 listed = ", ".join(f"{letter}{n}" for n in offered)
-                raise InstrumentError(
-                    f"This board has no {kind} on {letter}{min(missing)}. Use one of {listed}."
-                )
+                raise InstrumentError(f"This board has no {kind} on {letter}{min(missing)}. Use one of {listed}.")
         self._volts_per_count = [self._reference / 2 ** readable[n] for n in self._channels]
         for pin, port in zip(self._pins, self.outputs, strict=True):
             per_volt = (2 ** min(writable[pin], 14) - 1) / self._supply

@@ -29,8 +29,6 @@ def make_driver(table: Table, where: str) -> Driver:
     try:
         factory = point.load()
     except (ImportError, AttributeError) as error:
-        raise InputError(
-            f"The driver {point.name!r} fails to load ({error}). Reinstall its package."
-        ) from None
+        raise InputError(f"The driver {point.name!r} fails to load ({error}). Reinstall its package.") from None
     driver: Driver = build(factory, {key: value for key, value in table.items() if key != "driver"}, where)
     return driver

@@ -16,11 +16,7 @@ class Rig:
     """Builds and checks the drivers. Nothing is touched before `open`; with `read_only`, no output ever is."""
 
     def __init__(
-        self,
-        instruments: Mapping[str, Table | Driver],
-        inputs: Wiring,
-        outputs: Wiring,
-        read_only: bool = False,
+        self, instruments: Mapping[str, Table | Driver], inputs: Wiring, outputs: Wiring, read_only: bool = False
     ) -> None:
         self.drivers = {
             name: spec if isinstance(spec, Driver) else make_driver(spec, f"instruments.{name}")
@@ -78,9 +74,7 @@ class Rig:
 
     def rescue(self) -> list[str]:
         """Like `close`, for a process that never opened the instruments."""
-        live = [
-            text for name, driver in self.drivers.items() if driver.outputs for text in self._rescue(name)
-        ]
+        live = [text for name, driver in self.drivers.items() if driver.outputs for text in self._rescue(name)]
         self._release(list(self.drivers))
         return live
 
@@ -100,9 +94,7 @@ class Rig:
             try:
                 self.drivers[name].close()
             except Exception as error:
-                warnings.warn(
-                    f"Instrument {name!r} was not restored to its idle state: {error}", stacklevel=1
-                )
+                warnings.warn(f"Instrument {name!r} was not restored to its idle state: {error}", stacklevel=1)
 
     def _read_all(self) -> Sequence[float]:
         values = [0.0] * self._width
@@ -124,6 +116,4 @@ class Rig:
 
 def live_warning(name: str, problem: str) -> str:
     """The warning that an output could not be made safe."""
-    return (
-        f"THE OUTPUT OF {name!r} MAY STILL BE LIVE: switch it off by hand. Its safe value failed: {problem}"
-    )
+    return f"THE OUTPUT OF {name!r} MAY STILL BE LIVE: switch it off by hand. Its safe value failed: {problem}"

@@ -46,9 +46,7 @@ class ScpiDriver(Driver):
         self._profile = base = Profile() if profile is None else load_profile(profile)
         self._readable = list(base.inputs) or ([InputGroup(read)] if read is not None else [])
         self._writable = list(base.outputs) or ([OutputGroup(write)] if write is not None else [])
-        self._readable = [
-            dataclasses.replace(g, read=read or g.read, reply=reply or g.reply) for g in self._readable
-        ]
+        self._readable = [dataclasses.replace(g, read=read or g.read, reply=reply or g.reply) for g in self._readable]
         self._writable = [dataclasses.replace(g, write=write or g.write) for g in self._writable]
         chosen = {**base.settings, **check_keys(settings or {}, base.settings, "settings")}
         self._settings = {key: word(value, f"settings.{key}") for key, value in chosen.items()}
@@ -72,7 +70,8 @@ class ScpiDriver(Driver):
         super().configure(inputs, outputs)
         profile, shared, in_use = self._profile, self._settings, bool(inputs or outputs)
         self._setup = _commands(profile.setup, shared, "setup") if in_use else []
-        self._verify, self._on, self._shutdown = {}, [], []
+        self._verify: dict[str, re.Pattern[str]] = {}
+        self._on, self._shutdown = [], []
         self._queries, self._setters = [], []
         for port in outputs:
             out = _group_of(port, self._writable, "output")
@@ -136,9 +135,7 @@ class ScpiDriver(Driver):
             self._next_look = time.perf_counter() + _ERROR_INTERVAL
 
     def make_safe(self) -> None:
-        commands = [
-            setter.command(port.safe) for setter, port in zip(self._setters, self.outputs, strict=True)
-        ]
+        commands = [setter.command(port.safe) for setter, port in zip(self._setters, self.outputs, strict=True)]
         self._send(commands)
         if self._queued_errors():  # these may be old, so try once more on an empty queue
             self._send(commands)
@@ -198,9 +195,7 @@ class ScpiDriver(Driver):
 
     def _queued_errors(self) -> list[str]:
         found: list[str] = []
-        while (
-            self._errors and len(found) < 50 and not _NO_ERROR.match(reply := self._link.query(self._errors))
-        ):
+        while self._errors and len(found) < 50 and not _NO_ERROR.match(reply := self._link.query(self._errors)):
             found.append(reply)
         return found
 
@@ -215,9 +210,7 @@ class ScpiDriver(Driver):
 def _group_of(port: Port, groups: Sequence[Group], side: str) -> Group:
     if not groups:
         key = "read" if side == "input" else "write"
-        raise InputError(
-            f"This instrument has no {side}s. Give it a profile that has some, or a {key} command."
-        )
+        raise InputError(f"This instrument has no {side}s. Give it a profile that has some, or a {key} command.")
     by_name = {name: group for group in groups for name in group.channels or [port.channel]}
     group = by_name[choose(port.channel, by_name, f"{side} channel")]
     if group.unit and group.unit != port.unit:

@@ -37,11 +37,7 @@ class SerialLink:
         self.close()
         try:
             self._port = serial.Serial(
-                self.name,
-                self._baud_rate,
-                timeout=0.01,
-                write_timeout=self._timeout,
-                exclusive=exclusive or None,
+                self.name, self._baud_rate, timeout=0.01, write_timeout=self._timeout, exclusive=exclusive or None
             )
         except _FAILURES as error:
             raise LinkError(

@@ -18,6 +18,7 @@ from tdas.base.tables import check_keys, choose, text
 from tdas.base.units import whole
 
 _QUICKACK = getattr(socket, "TCP_QUICKACK", None)  # Linux only
+_LONGEST = 4096  # bytes in a reply
 _STOP_BITS = {"1": 10, "1.5": 15, "2": 20}
 
 
@@ -48,7 +49,7 @@ class VisaLink:
         self._resource: Any = None
         self._library: Any = None
         self._handle: Any = None
-        self._session: Any = None
+        self._unread = b""
         self._socket: socket.socket | None = None
         self._in_step = True
         self.landmark: tuple[str, str] | None = None
@@ -128,9 +129,7 @@ class VisaLink:
         try:
             manager = pyvisa.ResourceManager(self._backend)
         except (OSError, ValueError) as error:
-            raise InputError(
-                f'No VISA backend {self._backend!r} ({error}). Install it, or use "@py".'
-            ) from None
+            raise InputError(f'No VISA backend {self._backend!r} ({error}). Install it, or use "@py".') from None
         milliseconds = max(1, round(self._timeout * 1000))
         self._resource = manager.open_resource(
             self.name,
@@ -141,20 +140,19 @@ class VisaLink:
         )
         self._library, self._handle = manager.visalib, self._resource.session
         # pyvisa-py cannot set VI_ATTR_TCPIP_NODELAY, and without it a write and then a query takes 44 ms.
-        self._session = getattr(manager.visalib, "sessions", {}).get(self._resource.session)
-        transport = getattr(self._session, "interface", None)
+        session = getattr(manager.visalib, "sessions", {}).get(self._resource.session)
+        transport = getattr(session, "interface", None)
         if isinstance(transport, socket.socket):
             transport.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             transport.getpeername()  # pyvisa-py reports success on a refused port
-            self._socket = transport
+            self._socket, self._unread = transport, b""
         elif not self._is_stream and not self._in_step:
             with contextlib.suppress(pyvisa.Error, NotImplementedError):
                 self._resource.clear()
 
     def _has_unread(self) -> bool:
         if self._socket is not None:
-            buffered = getattr(self._session, "_pending_buffer", b"")
-            return bool(buffered or select.select([self._socket], [], [], 0)[0])
+            return bool(self._unread or select.select([self._socket], [], [], 0)[0])
         return bool(self.is_serial and self._resource is not None and self._resource.bytes_in_buffer)
 
     def _send(self, command: str) -> None:
@@ -163,20 +161,24 @@ class VisaLink:
         self._library.write(self._handle, (command + self._termination).encode())
 
     def _receive(self) -> str:
-        if self._socket is not None and not getattr(self._session, "_pending_buffer", b""):
-            # pyvisa-py takes a closed connection for a slow one, and spins until its time-out.
-            if not select.select([self._socket], [], [], self._timeout)[0]:
-                raise TimeoutError
-            if not (arrived := self._socket.recv(256, socket.MSG_PEEK)):
-                raise ConnectionError("it closed the connection")
-            if _QUICKACK and not arrived.endswith(
-                self._end
-            ):  # or the rest waits 44 ms for our acknowledgement
-                self._socket.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
-        reply: bytes = self._library.read(self._handle, 4096)[0]
+        reply: bytes = self._line(self._socket) if self._socket else self._library.read(self._handle, _LONGEST)[0]
         if self._is_stream and not reply.endswith(self._end):
             raise LinkError(f"The reply of {self.name} was cut short: {reply[:60]!r}.")
         return reply.decode("latin-1").strip()
+
+    def _line(self, source: socket.socket) -> bytes:
+        """Read from pyvisa-py's socket. Its own read takes a closed connection for a slow one, and spins."""
+        deadline = time.perf_counter() + self._timeout
+        while self._end not in self._unread and len(self._unread) < _LONGEST:
+            if self._unread and _QUICKACK:  # or the rest of a split reply waits 44 ms for our acknowledgement
+                source.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
+            if not select.select([source], [], [], max(deadline - time.perf_counter(), 0))[0]:
+                raise TimeoutError
+            if not (arrived := source.recv(_LONGEST)):
+                raise ConnectionError("it closed the connection")
+            self._unread += arrived
+        line, end, self._unread = self._unread.partition(self._end)
+        return line + end
 
     def _resynchronise(self) -> None:
         if self.landmark:

@@ -69,9 +69,7 @@ def figure_3(figure):
 
 
 def figure_4(figure):
-    cuts(
-        figure.subplots(), [(f"δ = {latency}", Model(FOCUS, latency), 0.3) for latency in (0, 0.1, 0.2, 0.3)]
-    )
+    cuts(figure.subplots(), [(f"δ = {latency}", Model(FOCUS, latency), 0.3) for latency in (0, 0.1, 0.2, 0.3)])
 
 
 def figure_5(figure):
@@ -92,9 +90,7 @@ def figure_5(figure):
 
 
 def figure_6(figure):
-    domains(
-        figure.subplots(2, 2), [(g, f", δ = {d}", {"latency": d}) for g in (0.5, 0.1) for d in (0.1, 0.3)]
-    )
+    domains(figure.subplots(2, 2), [(g, f", δ = {d}", {"latency": d}) for g in (0.5, 0.1) for d in (0.1, 0.3)])
 
 
 def figure_7(figure):
@@ -102,18 +98,13 @@ def figure_7(figure):
     gains = [closed_forms.boundary_gain_with_filter(0.5, math.pi, cutoff) for cutoff in cutoffs]
     ax.plot(cutoffs, gains, label="the paper's formula")
     ax.fill_between(cutoffs, gains, 0.9, alpha=0.15, linewidth=0)
-    ax.plot(
-        some, [minimal_gain(Model(FOCUS, cutoff=cutoff))[0] for cutoff in some], "o", label="true minimum"
-    )
+    ax.plot(some, [minimal_gain(Model(FOCUS, cutoff=cutoff))[0] for cutoff in some], "o", label="true minimum")
     ax.set(xlabel="cut-off α", ylabel="gain K", ylim=(0.2, 0.9))
     ax.legend()
 
 
 def figure_8(figure):
-    cuts(
-        figure.subplots(),
-        [(f"α = {cutoff}", Model(FOCUS, cutoff=cutoff), 0.3) for cutoff in (1000, 10, 7, 4)],
-    )
+    cuts(figure.subplots(), [(f"α = {cutoff}", Model(FOCUS, cutoff=cutoff), 0.3) for cutoff in (1000, 10, 7, 4)])
 
 
 def figure_9(figure):

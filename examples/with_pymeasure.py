@@ -33,12 +33,7 @@ class Hold(FeedbackProcedure):
 
 with serve_apart(circuit="oscillator", initial=[0.5, 0.0]) as mock:
     box = Box(
-        mock["resource"],
-        "box",
-        includeSCPI=False,
-        visa_library="@py",
-        read_termination="\n",
-        write_termination="\n",
+        mock["resource"], "box", includeSCPI=False, visa_library="@py", read_termination="\n", write_termination="\n"
     )
     results = Results(Hold(gain=6.0, delay=0.1, duration=1.5, log_file="pymeasure.h5"), "pymeasure.csv")
     worker = Worker(results)

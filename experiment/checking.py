@@ -1,6 +1,7 @@
 """What a set of instruments can do: how fast, how late, and up to which circuit frequency."""
 
 import dataclasses
+import itertools
 import time
 from dataclasses import dataclass, field
 from functools import partial
@@ -42,14 +43,9 @@ class Check:
 
     def __str__(self) -> str:
         lines = [f"{name}: {identity}" for name, identity in self.instruments.items()]
-        lines += [
-            f"round trip   {show(self.round_trip, 's')}",
-            f"loop rate    up to {show(self.max_rate, 'Hz')}",
-        ]
+        lines += [f"round trip   {show(self.round_trip, 's')}", f"loop rate    up to {show(self.max_rate, 'Hz')}"]
         lines += [f"I/O latency  {show(self.io_latency, 's')}"]
-        lines += (
-            [f"loopback     gain {self.gain:.4g}, offset {self.offset:.3g}"] if self.gain is not None else []
-        )
+        lines += [f"loopback     gain {self.gain:.4g}, offset {self.offset:.3g}"] if self.gain is not None else []
         return "\n".join([*lines, f"circuits     up to {show(self.max_frequency, 'Hz')}", *self.notes])
 
 
@@ -61,9 +57,7 @@ def check(experiment: Experiment, *, move_outputs: bool = False) -> Check:
     """
     found = _with_outputs(experiment.without_control()) if move_outputs else _inputs_only(experiment)
     if found.max_rate < experiment.loop.rate and experiment.loop.clock == "wall":
-        found.notes.append(
-            f"loop.rate ({show(experiment.loop.rate, 'Hz')}) is more than this sustains. Lower it."
-        )
+        found.notes.append(f"loop.rate ({show(experiment.loop.rate, 'Hz')}) is more than this sustains. Lower it.")
     return found
 
 
@@ -77,17 +71,13 @@ def _inputs_only(experiment: Experiment) -> Check:
             try:
                 rig.read()
             except LinkError as error:
-                raise InstrumentError(
-                    f"{error} If it reads only with its output on, pass --move-outputs."
-                ) from None
+                raise InstrumentError(f"{error} If it reads only with its output on, pass --move-outputs.") from None
             spans.append(time.perf_counter() - start)
     finally:
         rig.close()
     read = float(np.median(spans))
     note = "No output was moved, so a write is taken to last as long as a read. --move-outputs measures it."
-    return Check(
-        identities, read, _SLACK / (2 * float(np.percentile(spans, 90)) + 2e-6), 1.5 * read, notes=[note]
-    )
+    return Check(identities, read, _SLACK / (2 * float(np.percentile(spans, 90)) + 2e-6), 1.5 * read, notes=[note])
 
 
 def _paced(experiment: Experiment, rate: float) -> Experiment:
@@ -102,17 +92,14 @@ def _with_outputs(experiment: Experiment) -> Check:
         rows = session.acquire(max(0.5, 20 / rate))
     half_read = rows.time - rows.read("tick") / rate - rows.read("lateness")
     max_rate = _SLACK / (float(np.percentile(half_read + rows.read("latency"), 90)) + 2e-6)
-    timed = Check(
-        session.identities, 2 * float(np.median(half_read)), max_rate, float(np.median(rows.read("latency")))
-    )
+    timed = Check(session.identities, 2 * float(np.median(half_read)), max_rate, float(np.median(rows.read("latency"))))
 
     fine, output = min(max_rate, 20 * rate, 20e3), experiment.outputs[0]
     steps = []
     with Session(_paced(experiment, fine)) as session, session.continuous():
         for share in (0.25, 0.75) * 4:
             session.retune(
-                bias=(output.limits[0] + share * (output.limits[1] - output.limits[0]) - output.offset)
-                / output.scale
+                bias=(output.limits[0] + share * (output.limits[1] - output.limits[0]) - output.offset) / output.scale
             )
             rows = session.acquire(max(0.25, 12 / fine))
             good = np.isfinite(rows.input[:, 0] + rows.output[:, 0])
@@ -122,41 +109,34 @@ def _with_outputs(experiment: Experiment) -> Check:
 
 def _loopback(timed: Check, steps: list[tuple[Array, Array, Array]], rate: float) -> Check:
     unwired = dataclasses.replace(
-        timed,
-        notes=["The input does not follow the output. Wire one to the other to measure the true latency."],
+        timed, notes=["The input does not follow the output. Wire one to the other to measure the true latency."]
     )
     if any(len(times) < 4 for times, _, _ in steps):
         return unwired
-    late_reads, late_writes = (
-        np.concatenate([step[side][len(step[0]) // 2 :] for step in steps]) for side in (1, 2)
-    )
+    late_reads, late_writes = (np.concatenate([step[side][len(step[0]) // 2 :] for step in steps]) for side in (1, 2))
     gain, offset = np.polyfit(late_writes, late_reads, 1)
-    if not (late_reads - offset - gain * late_writes).std() < 0.1 * abs(
-        gain
-    ) * late_writes.std() or not np.ptp(late_reads):
+    if not (late_reads - offset - gain * late_writes).std() < 0.1 * abs(gain) * late_writes.std() or not np.ptp(
+        late_reads
+    ):
         return unwired
     # The area above a step response is its mean delay, a smoothing filter's included.
     lags = []
-    for (_, _, before), (times, reads, writes) in zip(steps, steps[1:], strict=False):
+    for (_, _, before), (times, reads, writes) in itertools.pairwise(steps):
         left = (offset + gain * writes[-1] - reads) / (gain * (writes[-1] - before[-1]))
         end = min(4 * int(np.argmax(left < 0.37)) + 2, len(times))
         lags.append(np.trapezoid(left[:end], times[:end]))
     note = f"The latency is good to {show(0.5 / rate, 's')}. Give it as plant.io_latency."
     latency = max(float(np.median(lags)), timed.io_latency)
-    return dataclasses.replace(
-        timed, io_latency=latency, gain=float(gain), offset=float(offset), notes=[note]
-    )
+    return dataclasses.replace(timed, io_latency=latency, gain=float(gain), offset=float(offset), notes=[note])
 
 
 def check_conformance(experiment: Experiment) -> list[str]:
-    """Run the drivers' conformance checks on the experiment's instruments, moving their outputs. Return those passed."""
+    """Run the conformance checks on the instruments, which moves their outputs. Return those passed."""
     passed = []
     for name, spec in experiment.instruments.items():
         inputs, outputs = ([port for owner, port in side if owner == name] for side in experiment.wiring)
         make = (
-            (lambda spec=spec: spec)
-            if isinstance(spec, Driver)
-            else partial(make_driver, spec, f"instruments.{name}")
+            (lambda spec=spec: spec) if isinstance(spec, Driver) else partial(make_driver, spec, f"instruments.{name}")
         )
         with signals.raising():
             for test in CHECKS:

@@ -23,7 +23,7 @@ def demo(folder: Path, progress: bool) -> Analysis:
     except OSError as error:
         raise InputError(f"Cannot make the folder {folder} ({error.strerror}). Choose another.") from None
     log, report = require_new(folder / "run.h5"), require_new(folder / "report.html")
-    with serve_apart(**_PLANT, amplitude=5.0, initial=[0.01, 0.0], noise=1e-4, seed=1) as box:
+    with serve_apart("generic", **_PLANT, amplitude=5.0, initial=[0.01, 0.0], noise=1e-4, seed=1) as box:
         experiment = Experiment(
             Loop(rate=200.0, duration=7.0),
             {"box": {**box, "timeout": 2.0}},

@@ -35,8 +35,7 @@ def file_references(table: Table) -> list[tuple[str, Any, str]]:
         for name, instrument in (instruments.items() if isinstance(instruments, Mapping) else ())
         if isinstance(instrument, Mapping)
         for key, value in instrument.items()
-        if isinstance(value, str)
-        and (key == "netlist" or (key == "profile" and value.lower().endswith(".toml")))
+        if isinstance(value, str) and (key == "netlist" or (key == "profile" and value.lower().endswith(".toml")))
     ]
 
 
@@ -57,9 +56,7 @@ def apply_overrides(table: Any, overrides: Table) -> None:
                 if not step.isdigit() and len(here) == 1:
                     steps, step = [step, *steps], "0"
                 if not step.isdigit() or int(step) >= len(here):
-                    raise InputError(
-                        f"Cannot set {dotted}: pick an entry from 0 to {len(here) - 1} before {step!r}."
-                    )
+                    raise InputError(f"Cannot set {dotted}: pick an entry from 0 to {len(here) - 1} before {step!r}.")
                 step = int(step)
             elif not isinstance(here, Mapping):
                 raise InputError(f"Cannot set {dotted}: there is no table above {step!r}.")
@@ -68,7 +65,7 @@ def apply_overrides(table: Any, overrides: Table) -> None:
             if steps:
                 here = here[step]
             else:
-                here[step] = value  # type: ignore[index]
+                here[step] = value
 
 
 def parse_override(argument: str) -> tuple[str, Any]:

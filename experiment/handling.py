@@ -60,9 +60,7 @@ class Handler:
     @property
     def amplitude(self) -> float:
         """Over the last period, less the noise."""
-        return (
-            math.sqrt(2 * max(float(self._recent.var()) - self.noise**2, 0.0)) if len(self._recent) else 0.0
-        )
+        return math.sqrt(2 * max(float(self._recent.var()) - self.noise**2, 0.0)) if len(self._recent) else 0.0
 
     def until(self, done: Callable[[], bool], limit: float, stride: float = 0.5) -> bool:
         """Run `stride` periods at a time until `done`, for at most `limit` periods."""
@@ -85,16 +83,12 @@ class Handler:
             wavers = levels[-1] < 0.7 * levels[top] and levels[top] > 1.3 * levels[0]  # driven by noise alone
             self.stable = wavers or levels[-1] < max(0.03 * self.free, self.noise)
             self.free = max(self.free, levels[-1])
-            steady = (
-                len(levels) > 8 and abs(np.mean(levels[-4:]) / (np.mean(levels[-8:-4]) + 1e-300) - 1) < 0.02
-            )
+            steady = len(levels) > 8 and abs(np.mean(levels[-4:]) / (np.mean(levels[-8:-4]) + 1e-300) - 1) < 0.02
             return self.stable or (steady and levels[-1] > 10 * self.noise) or levels[-1] > ceiling
 
         if not self.until(settled, 40, 1.0) and levels[-1] < 100 * self.noise:
             self.until(settled, 30, 1.0)
-        self.stable = (
-            self.stable or levels[-1] < 0.5 * levels[0] < 0.5 * self.free or levels[-1] < 5 * self.noise
-        )
+        self.stable = self.stable or levels[-1] < 0.5 * levels[0] < 0.5 * self.free or levels[-1] < 5 * self.noise
         self.free = self.free if self.stable else levels[-1]
         self.centre = float(self._recent.mean())
         signal = self.take().signal[-round(12 * self.period * self.rate) :]
@@ -144,9 +138,7 @@ class Handler:
         self.until(over, limit)
         return self.amplitude <= level
 
-    def shake(
-        self, size: float, limit: float, detuning: float = 1.0, done: Callable[[], bool] = bool
-    ) -> None:
+    def shake(self, size: float, limit: float, detuning: float = 1.0, done: Callable[[], bool] = bool) -> None:
         """Add a square wave to the force, at the circuit's frequency over `detuning`, for `limit` periods."""
         start = self.session.time
         for half in range(1, round(2 * limit / detuning) + 1):
@@ -160,9 +152,7 @@ class Handler:
         """Shake, ever harder from `size`, until the amplitude reaches `level`. Return the size for next time."""
         for _ in range(12):
             start = self.session.time
-            self.shake(
-                size, 3, done=lambda: self.amplitude >= level or self.peak > 1.5 * level + 4 * self.noise
-            )
+            self.shake(size, 3, done=lambda: self.amplitude >= level or self.peak > 1.5 * level + 4 * self.noise)
             if self.session.time - start < 2.7 * self.period:
                 return size if self.session.time - start > 1.2 * self.period else size / 1.5
             if self.stable and size >= self.headroom:
@@ -185,8 +175,4 @@ def _period_of(signal: Array) -> float:
     period = periods(np.pad(signal - np.median(signal), (0, 7 * len(signal))), False)[0]
     if not 4 <= period <= len(signal) / 4:
         return 0.0
-    return (
-        period
-        if _likeness(signal, round(period / 2)) < -0.5 and _likeness(signal, round(period)) > 0.5
-        else 0.0
-    )
+    return period if _likeness(signal, round(period / 2)) < -0.5 and _likeness(signal, round(period)) > 0.5 else 0.0

@@ -140,9 +140,7 @@ class Experiment:
             values = dict(check_keys(change, ["at", *vars(control)], "changes", ["at"]))
             if values.get("cutoff") is not None:
                 angular(values["cutoff"], "changes.cutoff")
-            planned.append(
-                (first_tick(positive(values.pop("at"), "s", "changes.at", or_zero=True), rate), values)
-            )
+            planned.append((first_tick(positive(values.pop("at"), "s", "changes.at", or_zero=True), rate), values))
         planned.sort(key=lambda step: step[0])
         later = control
         for _, settings in [(0, {}), *planned]:
@@ -168,11 +166,7 @@ class Experiment:
 
     def header(self, kind: str, **more: Any) -> Header:
         """The header of a log of this experiment."""
-        sides = [
-            [getattr(c, key) for c in side]
-            for side in (self.inputs, self.outputs)
-            for key in ("channel", "unit")
-        ]
+        sides = [[getattr(c, key) for c in side] for side in (self.inputs, self.outputs) for key in ("channel", "unit")]
         return Header(kind, sides[0], sides[1], sides[2], sides[3], self.to_table(), self.text, **more)
 
     def without_control(self) -> "Experiment":

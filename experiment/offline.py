@@ -61,9 +61,7 @@ def analyze(
     with _opened(source) as recording:
         header = recording.header
         if header.kind == "replay":
-            raise InputError(
-                "This log is an open-loop replay: its outputs never acted. Analyze the original."
-            )
+            raise InputError("This log is an open-loop replay: its outputs never acted. Analyze the original.")
         other = experiment.to_table() if experiment else {}
         if header.kind == "capture":
             conditions = _stated_conditions(other, overrides or {})
@@ -74,9 +72,7 @@ def analyze(
             ran = Experiment.from_table(overridden(table, overrides or {}))
             conditions = Conditions(ran.stated_plant(), ran.loop.rate, ran.outputs)
         allowed = positive(tolerance, "", "tolerance", or_zero=True)
-        return compare(
-            recording, conditions, _columns(recording, channels), (window[0], window[1]), allowed, progress
-        )
+        return compare(recording, conditions, _columns(recording, channels), (window[0], window[1]), allowed, progress)
 
 
 def _stated_conditions(table: Table, overrides: Table) -> Conditions:
@@ -84,9 +80,7 @@ def _stated_conditions(table: Table, overrides: Table) -> Conditions:
     values = overridden(table, overrides)
     rate = values.get("loop", {}).get("rate")
     return Conditions(
-        StatedPlant.from_table(values["plant"], len(values.get("inputs", "x")))
-        if "plant" in values
-        else None,
+        StatedPlant.from_table(values["plant"], len(values.get("inputs", "x"))) if "plant" in values else None,
         None if rate is None else positive(rate, "Hz", "loop.rate"),
         control=Control.from_table(values["control"]) if "control" in values else None,
     )
@@ -110,18 +104,14 @@ def replay(
         require_new(out)
     with _opened(source) as recording:
         if recording.header.kind == "capture":
-            recording, played, events = _as_log(
-                recording, _columns(recording, channels), experiment, overrides or {}
-            )
+            recording, played, events = _as_log(recording, _columns(recording, channels), experiment, overrides or {})
         elif experiment or channels:
             raise InputError("A log brings its own experiment and channels. Change its settings with --set.")
         else:
             played, events = _altered(recording, overrides or {})
         notes = {**recording.header.notes, "changed": bool(overrides)}
         header = played.header("replay", instruments=recording.header.instruments, notes=notes)
-        return replay_ticks(
-            recording, played.loop.rate, (played.inputs, played.outputs), events, header, out, progress
-        )
+        return replay_ticks(recording, played.loop.rate, (played.inputs, played.outputs), events, header, out, progress)
 
 
 def _altered(recording: Recording, overrides: Table) -> tuple[Experiment, list[Event]]:
@@ -133,13 +123,9 @@ def _altered(recording: Recording, overrides: Table) -> tuple[Experiment, list[E
     base = table.get("control") or {key: settings[0][key] if settings else 1.0 for key in ("gain", "delay")}
     played = Experiment.from_table(overridden({**table, "control": base}, overrides))
     changes = {key[8:]: getattr(played.control, key[8:]) for key in overrides if key.startswith("control.")}
-    if "start" in changes or (
-        "control" not in table and not any(detail["enabled"] for detail in settings) and changes
-    ):
+    if "start" in changes or ("control" not in table and not any(detail["enabled"] for detail in settings) and changes):
         return played, _planned(played)  # the log's own switching no longer applies
-    events = [
-        e._replace(detail={**e.detail, **changes}) if e.kind == "control" else e for e in recording.events
-    ]
+    events = [e._replace(detail={**e.detail, **changes}) if e.kind == "control" else e for e in recording.events]
     return played, events
 
 
@@ -169,9 +155,7 @@ def _as_log(
     )
     table = overridden(table, overrides)
     if not {"gain", "delay"} <= table.get("control", {}).keys():
-        raise InputError(
-            "A capture has no settings. Give them: --set control.gain=2 --set control.delay=10ms."
-        )
+        raise InputError("A capture has no settings. Give them: --set control.gain=2 --set control.delay=10ms.")
     played = Experiment.from_table(table)
     if len(played.inputs) != len(columns):
         raise InputError(
@@ -179,9 +163,7 @@ def _as_log(
         )
     count = int((time[-1] - time[0]) * played.loop.rate + 1e-6) + 1
     if count > max(2 * len(time), 10**7):
-        raise InputError(
-            "At this loop.rate the capture has over 10 million ticks, the limit. Lower the rate."
-        )
+        raise InputError("At this loop.rate the capture has over 10 million ticks, the limit. Lower the rate.")
     grid, values = time[0] + np.arange(count) / played.loop.rate, capture.input[:, columns]
     if count != len(time) or np.abs(grid - time).max() * played.loop.rate > 0.1:
         values = np.column_stack([np.interp(grid, time, channel) for channel in values.T])

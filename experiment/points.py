@@ -17,16 +17,12 @@ _LINEAR = 0.2  # of the limit cycle; a cubic loss is 4 % of the growth there
 def holding_setting(experiment: Experiment) -> Control:
     """What holds the circuit between points: the experiment's own setting, or one designed for its plant."""
     if any(output.headroom <= 0 for output in experiment.outputs):
-        raise InputError(
-            "outputs.offset lies on a limit, so the force has only one sign. Put it between the limits."
-        )
+        raise InputError("outputs.offset lies on a limit, so the force has only one sign. Put it between the limits.")
     stated, control = experiment.stated_plant(), experiment.control
     if control and control.gain:
         return control.changed({"enabled": True})
     if stated is None:
-        raise InputError(
-            "A setting must hold the circuit between points. Add [control], or run `tdas tune` first."
-        )
+        raise InputError("A setting must hold the circuit between points. Add [control], or run `tdas tune` first.")
     control = control or Control(0.0, 1.0)
     found = design(Model.of(stated.plant, control, experiment.loop.rate, stated.io_latency or 0.0))
     return control.changed({"gain": found.gain, "delay": found.delay, "enabled": True})
@@ -49,9 +45,7 @@ class PointMeter:
         """Try a setting. Return the tick at which it was switched on, and the samples since."""
         circuit, hold = self._circuit, self._hold
         if not circuit.period:
-            self._session.retune(
-                **{key: getattr(hold, key) for key in ("latency", "cutoff", "memory", "phase")}
-            )
+            self._session.retune(**{key: getattr(hold, key) for key in ("latency", "cutoff", "memory", "phase")})
             circuit.watch(ceiling=2 * circuit.headroom / abs(hold.gain))
             self._size = 0.5 * abs(hold.gain)
             self._settle(0.0)

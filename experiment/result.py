@@ -39,9 +39,7 @@ class RunResult:
             late = ", ".join(f"{name} {show(value, 's')}" for name, value in self.jitter.items())
             lines += [f"I/O latency {show(self.io_latency, 's')}; ticks late by {late}"]
         if self.missed > 0.05 * self.ticks:
-            lines += [
-                "Over 5 % of the ticks were missed. Lower loop.rate; `tdas check` shows what is possible."
-            ]
+            lines += ["Over 5 % of the ticks were missed. Lower loop.rate; `tdas check` shows what is possible."]
         return "\n".join([*lines, *filter(None, [self.message, self.path and f"log: {self.path}"])])
 
 

@@ -67,13 +67,7 @@ class Session:
         self._feedback = Feedback(self.control, rate, experiment.inputs, experiment.outputs)
         self._samples, self._events = SampleRing(len(experiment.inputs), rate), MessageRing(EVENT_SLOTS)
         self._loop = TimedLoop(
-            self._clock,
-            rate,
-            self._rig,
-            self._feedback,
-            self._samples,
-            experiment.loop.max_bad_ticks,
-            self._bad,
+            self._clock, rate, self._rig, self._feedback, self._samples, experiment.loop.max_bad_ticks, self._bad
         )
         self._loop.tick = _resume_at or 0
         self._mailbox = _mailbox
@@ -82,9 +76,7 @@ class Session:
         self._lock = threading.RLock()
         self._worker: threading.Thread | None = None
         self._signal: int | None = None
-        self._started = self._running = self._holding = self._stopping = self._closing = self._reported = (
-            False
-        )
+        self._started = self._running = self._holding = self._stopping = self._closing = self._reported = False
         signals.watch(self)
         with self._busy():
             if out is not None or not self._clock.virtual:
@@ -180,9 +172,7 @@ class Session:
                     while loop.tick < end and self._attend():
                         if self._clock.virtual or loop.due() - self._clock.now() < 2 * _POLL:
                             before = self._samples.written
-                            loop.run(
-                                int(min(end, loop.tick + block, *(step[0] for step in self._planned[:1])))
-                            )
+                            loop.run(int(min(end, loop.tick + block, *(step[0] for step in self._planned[:1]))))
                             if chunks is not None:
                                 chunks.append(self._samples.copy(before, self._samples.written))
                         else:
@@ -306,7 +296,7 @@ class Session:
         ended, message = self._cause(error)
         ending = {"ended": "fault" if live else ended, "message": " ".join([message, *live]).strip()}
         counts = {"ticks": self._samples.written, "missed": self._loop.missed, "bad": self._loop.bad}
-        summary = {**ending, **counts, "safe": not live}
+        summary: dict[str, Any] = {**ending, **counts, "safe": not live}
         if self._keeper:
             summary = self._keeper.end(summary) | counts | {"safe": not live}
         self.result = RunResult(**summary, path=None if self._path is None else str(self._path))
@@ -327,9 +317,7 @@ class Session:
     def _keeper_config(self, progress: bool, resume: bool) -> dict[str, Any]:
         experiment, drivers = self.experiment, self._rig.drivers
         real = {name: spec for name, spec in experiment.instruments.items() if not drivers[name].simulated}
-        inputs, outputs = (
-            [(name, dataclasses.astuple(port)) for name, port in side] for side in experiment.wiring
-        )
+        inputs, outputs = ([(name, dataclasses.astuple(port)) for name, port in side] for side in experiment.wiring)
         watchdog = experiment.loop.watchdog or 1 + 4 * max(driver.timeout for driver in drivers.values())
         return {
             "path": None if self._path is None else os.path.abspath(self._path),

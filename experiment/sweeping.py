@@ -21,21 +21,13 @@ MAX_POINTS = 10_000
 
 
 def sweep(
-    experiment: Experiment,
-    gains: ArrayLike,
-    delays: ArrayLike,
-    out: PathLike,
-    *,
-    progress: Progress = lambda _: None,
+    experiment: Experiment, gains: ArrayLike, delays: ArrayLike, out: PathLike, *, progress: Progress = lambda _: None
 ) -> RunResult:
     """Try every gain with every delay (in s) on the circuit, into one log. `analyze` then gives the exponents.
 
     If `out` holds the same sweep unfinished, it goes on from there.
     """
-    grid = {
-        "gain": np.asarray(gains, float).ravel().tolist(),
-        "delay": np.asarray(delays, float).ravel().tolist(),
-    }
+    grid = {"gain": np.asarray(gains, float).ravel().tolist(), "delay": np.asarray(delays, float).ravel().tolist()}
     if not 0 < len(grid["gain"]) * len(grid["delay"]) <= MAX_POINTS:
         raise InputError(f"A sweep has from 1 to {MAX_POINTS:,} points. Change the grid.")
     hold = holding_setting(experiment)
@@ -44,10 +36,7 @@ def sweep(
         hold.changed({"gain": gain, "delay": delay}).check(len(experiment.inputs), experiment.loop.rate)
     bare = experiment.without_control()
     done, resume_at = _already_done(Path(out), bare, grid)
-    with (
-        Session(bare, out, _kind="sweep", _notes=grid, _resume_at=resume_at) as session,
-        session.continuous(),
-    ):
+    with Session(bare, out, _kind="sweep", _notes=grid, _resume_at=resume_at) as session, session.continuous():
         meter = PointMeter(session, hold)
         for (row, gain), (column, delay) in points:
             if (row, column) not in done:
@@ -58,9 +47,7 @@ def sweep(
     return session.close()
 
 
-def _already_done(
-    path: Path, experiment: Experiment, grid: dict[str, Any]
-) -> tuple[set[tuple[int, ...]], int | None]:
+def _already_done(path: Path, experiment: Experiment, grid: dict[str, Any]) -> tuple[set[tuple[int, ...]], int | None]:
     """The points that an earlier attempt measured, and the tick to go on from."""
     try:
         log = open_log(path) if path.is_file() else None
@@ -74,16 +61,13 @@ def _already_done(
                     json.loads(json.dumps(experiment.to_table(), default=str)),
                 ):
                     raise InputError(
-                        f"{path} holds a sweep with another grid or experiment. Repeat that one exactly to resume it, or choose another name."
+                        f"{path} holds a sweep with another grid or experiment. "
+                        "Repeat that one exactly to resume it, or choose another name."
                     )
                 if is_being_written(path):
-                    raise InputError(
-                        f"{path} is being written by a sweep that still runs. Stop that one first."
-                    )
+                    raise InputError(f"{path} is being written by a sweep that still runs. Stop that one first.")
                 last = int(log.read("tick", len(log) - 1)[0]) if len(log) else -1
-                done = {
-                    tuple(e.detail["index"]) for e in log.events if e.kind == "point" and e.tick <= last + 1
-                }
+                done = {tuple(e.detail["index"]) for e in log.events if e.kind == "point" and e.tick <= last + 1}
                 if len(done) < len(grid["gain"]) * len(grid["delay"]):
                     return done, last + 2
     require_new(path)

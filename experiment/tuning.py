@@ -60,9 +60,7 @@ def tune(
     if len(experiment.inputs) != 1:
         raise InputError("tune works with one input and one output. Remove the others, or use `tdas design`.")
     if experiment.outputs[0].headroom <= 0:
-        raise InputError(
-            "outputs.offset lies on a limit, so the force has only one sign. Put it between the limits."
-        )
+        raise InputError("outputs.offset lies on a limit, so the force has only one sign. Put it between the limits.")
     with Session(experiment.without_control(), log, _kind="tune") as session:
         tuner = _Tuner(session, say)
         try:
@@ -82,9 +80,7 @@ def tune(
         "frequency_error": f"{max(plant.omega_error / math.tau, 1e-6 * plant.omega):.2g} Hz",
         "input_gain_error": plant.input_gain_error,
     }
-    table = {
-        key: float(f"{value:.5g}") if isinstance(value, float) else value for key, value in table.items()
-    }
+    table = {key: float(f"{value:.5g}") if isinstance(value, float) else value for key, value in table.items()}
     duration = experiment.loop.duration or float(f"{200 * math.pi / plant.omega:.2g}")
     loop = dataclasses.replace(experiment.loop, duration=duration)
     tuned = dataclasses.replace(
@@ -124,16 +120,15 @@ class _Tuner:
             circuit.watch()
         state = "rings down from" if circuit.stable else "oscillates with"
         self._say(
-            f"It {state} an amplitude of {circuit.free:.3g} at {show(1 / circuit.period, 'Hz')}; the noise is {circuit.noise:.2g}."
+            f"It {state} an amplitude of {circuit.free:.3g} at {show(1 / circuit.period, 'Hz')}; "
+            f"the noise is {circuit.noise:.2g}."
         )
         plant = self._identify_ringing() if circuit.stable else self._quench_and_identify(self._probe())
         self._say(_describe(plant))
         # A gain at which the noise alone would fill the output's range is of no use.
         chosen = design(plant.model(circuit.rate), circuit.headroom / (4 * circuit.noise + 1e-300))
         gain, delay = float(f"{chosen.gain:.5g}"), max(float(f"{chosen.delay:.5g}"), 1 / circuit.rate)
-        self._say(
-            f"Trying gain {gain:.4g} and delay {show(delay, 's')}, predicted to decay at {chosen.rate:.4g}/s."
-        )
+        self._say(f"Trying gain {gain:.4g} and delay {show(delay, 's')}, predicted to decay at {chosen.rate:.4g}/s.")
         return plant, dataclasses.replace(chosen, gain=gain, delay=delay), self._try(plant, gain, delay)
 
     def _identify(self, omega: float, growth_rate: float, periods: float) -> Identified:
@@ -168,9 +163,7 @@ class _Tuner:
         circuit = self.circuit
         for attempt in range(3):
             # The limit cycle hides the growth rate, so err on the side of a large one.
-            growth = min(
-                max(1.2 * rough.growth_rate, (0.04, 0.1, 0.16)[attempt] * rough.omega), 0.25 * rough.omega
-            )
+            growth = min(max(1.2 * rough.growth_rate, (0.04, 0.1, 0.16)[attempt] * rough.omega), 0.25 * rough.omega)
             gain, delay = rough_setting(dataclasses.replace(rough, growth_rate=growth).model(circuit.rate))
             self._say(f"Quenching with gain {gain:.3g} and delay {show(delay, 's')}.")
             with self._session.continuous():
@@ -201,9 +194,7 @@ class _Tuner:
             self._session.retune(enabled=False)
             before, released = circuit.amplitude, self._session.time
             circuit.until(lambda: circuit.peak > level + 2 * circuit.noise, 12, 0.25)
-            rates.append(
-                math.log((circuit.amplitude + 1e-300) / (before + 1e-300)) / (self._session.time - released)
-            )
+            rates.append(math.log((circuit.amplitude + 1e-300) / (before + 1e-300)) / (self._session.time - released))
             circuit.hold(gain, delay, 0.3 * level, 20)
             for detuning in (0.4, 3.0):  # far from resonance, where latency and phase differ
                 circuit.shake(min(3 * size, circuit.headroom / 2), 2, detuning, lambda: circuit.peak > level)
@@ -225,9 +216,7 @@ class _Tuner:
         if rough.input_gain < 5 * rough.input_gain_error:
             raise self._not_connected()
         self._shove = size
-        return self._identify(
-            rough.omega, rough.growth_rate, 8 if abs(rough.growth_rate) < 0.05 * omega else 3
-        )
+        return self._identify(rough.omega, rough.growth_rate, 8 if abs(rough.growth_rate) < 0.05 * omega else 3)
 
     def _try(self, plant: Identified, gain: float, delay: float) -> Mode | None:
         """Let the oscillation come back, switch the setting on, and measure the decay."""
@@ -261,13 +250,15 @@ class _Tuner:
         if not weak and lag > 0.2 * circuit.period:
             return NoSolutionError(
                 f"The oscillation could not be quenched: too much latency. The force comes {show(lag, 's')} late, "
-                f"{lag / circuit.period:.2g} periods. Use a quicker instrument, a higher loop.rate or a slower circuit.",
+                f"{lag / circuit.period:.2g} periods. "
+                "Use a quicker instrument, a higher loop.rate or a slower circuit.",
                 "too much latency",
             )
         if saturated:
             return NoSolutionError(
                 "The oscillation could not be quenched: too little drive. The output sat at its limits, and the "
-                f"amplitude stayed at {circuit.amplitude:.3g} of {circuit.free:.3g}. Widen the limits, or couple more strongly.",
+                f"amplitude stayed at {circuit.amplitude:.3g} of {circuit.free:.3g}. "
+                "Widen the limits, or couple more strongly.",
                 "too little drive",
             )
         return NoSolutionError(

@@ -42,9 +42,7 @@ class FirmataBoard(Device):
         return self._VERSION + self._FIRMWARE
 
     def take(self, buffer: bytes) -> tuple[bytes | None, bytes]:
-        match = re.search(
-            rb"\xf0[\0-\x7f]*\xf7|[\xe0-\xef\xf4][\0-\x7f]{2}|[\xc0-\xcf][\0-\x7f]|\xf9", buffer
-        )
+        match = re.search(rb"\xf0[\0-\x7f]*\xf7|[\xe0-\xef\xf4][\0-\x7f]{2}|[\xc0-\xcf][\0-\x7f]|\xf9", buffer)
         return (match[0], buffer[match.end() :]) if match else (None, buffer[-64:])
 
     def answer(self, message: bytes) -> bytes:
@@ -53,15 +51,10 @@ class FirmataBoard(Device):
             count = min(max(int(self.measure(place) / 5 * 1024), 0), 1023)
             return bytes([0xE0 | place, count & 0x7F, count >> 7])
         if command == 0xE0 and self._modes.get(place) == 3 and place in (9, 10):
-            self.drive(
-                place - 9, (message[1] | message[2] << 7) % 256 * 5 / 255
-            )  # it wraps, as the firmware does
+            self.drive(place - 9, (message[1] | message[2] << 7) % 256 * 5 / 255)  # it wraps, as the firmware does
         elif message[0] == 0xF4:
             self._modes[message[1]] = message[2]
-        pins = (
-            b"\0\1\1\1" + b"\3\x08" * (pin in self._PWM) + b"\2\x0a" * (pin >= 14) + b"\x7f"
-            for pin in range(20)
-        )
+        pins = (b"\0\1\1\1" + b"\3\x08" * (pin in self._PWM) + b"\2\x0a" * (pin >= 14) + b"\x7f" for pin in range(20))
         return {
             b"\xf9": self._VERSION,
             b"\xf0\x79\xf7": self._FIRMWARE,

@@ -47,9 +47,7 @@ class Focus(Circuit):
         input_gain: float = 1.0,
         input_phase: float | str = 0.0,
     ) -> None:
-        self._pole = complex(
-            quantity(growth_rate, "1/s", "growth_rate"), -positive(frequency, "rad/s", "frequency")
-        )
+        self._pole = complex(quantity(growth_rate, "1/s", "growth_rate"), -positive(frequency, "rad/s", "frequency"))
         self._coupling = cmath.rect(
             quantity(input_gain, "1/s", "input_gain"), quantity(input_phase, "rad", "input_phase")
         )

@@ -26,9 +26,7 @@ class _Generator(ScpiDevice):
         channel = self.channels[index]
         vars(channel).update(changes)
         # 50 Ω are in series. Told to expect 50 Ω more, it doubles the voltage to make up for the divider.
-        self.drive(
-            index, channel.offset * (1 if channel.high_impedance else 2) * (channel.on and channel.direct)
-        )
+        self.drive(index, channel.offset * (1 if channel.high_impedance else 2) * (channel.on and channel.direct))
 
     def _set_offset(self, index: int, text: str) -> None:
         most = 10 if self.channels[index].high_impedance else 5
@@ -101,7 +99,8 @@ class SiglentSDG(_Generator):
 
         def show_output(index: int) -> str:
             channel = self.channels[index]
-            return f"C{index + 1}:OUTP {'ON' if channel.on else 'OFF'},LOAD,{'HZ' if channel.high_impedance else 50},PLRT,NOR"
+            load = "HZ" if channel.high_impedance else "50"
+            return f"C{index + 1}:OUTP {'ON' if channel.on else 'OFF'},LOAD,{load},PLRT,NOR"
 
         def show_wave(index: int) -> str:
             channel = self.channels[index]

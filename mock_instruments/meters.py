@@ -14,11 +14,7 @@ _LONG = {"VOLT": "VOLTage", "CURR": "CURRent"}
 
 def _ranged(value: float, full_scale: object) -> float:
     """The value, or the overload code if it is 20 % past a fixed range."""
-    return (
-        math.copysign(9.9e37, value)
-        if isinstance(full_scale, float) and abs(value) > 1.2 * full_scale
-        else value
-    )
+    return math.copysign(9.9e37, value) if isinstance(full_scale, float) and abs(value) > 1.2 * full_scale else value
 
 
 class Keysight34461A(ScpiDevice):
@@ -154,12 +150,7 @@ class Keithley2400(_SourceMeter):
         if not self.panel["output"]:
             raise Refusal(803, "Not permitted with OUTPUT off")
         source = str(self.panel["source"])
-        values = {
-            "TIME": 0.0,
-            "STAT": 0.0,
-            source: self._levels[source],
-            str(self.panel["sense"]): self._sensed(),
-        }
+        values = {"TIME": 0.0, "STAT": 0.0, source: self._levels[source], str(self.panel["sense"]): self._sensed()}
         fields = str(self.panel.get("fields", "VOLT CURR RES TIME STAT")).split()
         return ",".join(f"{values.get(name, 9.91e37):+.6E}" for name in fields)
 
@@ -183,7 +174,5 @@ class Keithley2450(_SourceMeter):
             commands[f"SOURce:{name}:DELay:AUTO"] = self.setting("delay", switch)
             commands[f"SOURce:{name}:READ:BACK"] = self.setting("readback", switch)
             commands[f"SENSe:{name}:AZERo"] = self.setting("autozero", switch)
-            commands[f"OUTPut:{name}:SMODe"] = self.setting(
-                "off state", keyword, "HIMPedance", "NORMal", "ZERO"
-            )
+            commands[f"OUTPut:{name}:SMODe"] = self.setting("off state", keyword, "HIMPedance", "NORMal", "ZERO")
         return commands

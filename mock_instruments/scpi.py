@@ -42,8 +42,7 @@ def _header(spelling: str) -> re.Pattern[str]:
     """From the manuals' notation, such as SOURce#:VOLTage[:LEVel]?, where # is a channel number."""
     escaped = spelling.replace("*", r"\*").replace("?", r"\?").replace("[", "(?:").replace("]", ")?")
     return re.compile(
-        ":?" + re.sub("[a-z]+", lambda tail: f"(?:{tail[0]})?", escaped).replace("#", "([12]?)"),
-        re.IGNORECASE,
+        ":?" + re.sub("[a-z]+", lambda tail: f"(?:{tail[0]})?", escaped).replace("#", "([12]?)"), re.IGNORECASE
     )
 
 
@@ -67,9 +66,7 @@ class ScpiDevice(Device):
             "*CLS": self.errors.clear,
             "SYSTem:ERRor[:NEXT]?": lambda: self.errors.pop(0) if self.errors else self.no_error,
         }
-        self._commands = [
-            (_header(spelling), handler) for spelling, handler in {**self.commands(), **common}.items()
-        ]
+        self._commands = [(_header(spelling), handler) for spelling, handler in {**self.commands(), **common}.items()]
         self._seen: dict[str, tuple[Handler, tuple[int, ...]]] = {}
 
     def commands(self) -> Mapping[str, Handler]:
@@ -88,9 +85,7 @@ class ScpiDevice(Device):
                 header = path + header
             path = header[: header.rfind(":") + 1]
             try:
-                replies.append(
-                    self._carry_out(header, [part.strip() for part in rest.split(",")] if rest else [])
-                )
+                replies.append(self._carry_out(header, [part.strip() for part in rest.split(",")] if rest else []))
             except Refusal as refusal:
                 self.errors[19:] = ['{},"{}"'.format(*refusal.args)]  # the queue holds twenty
                 self.refused = [*self.refused[-19:], command]

@@ -55,9 +55,7 @@ class MockServer:
         bench.circuit.observe()
         is_board = device in ("serial", "firmata")
         self.device.on_serial = serial or is_board
-        serve = (
-            self._open_terminal() if self.device.on_serial else self._listen(whole(port, "port", 0, 65535))
-        )
+        serve = self._open_terminal() if self.device.on_serial else self._listen(whole(port, "port", 0, 65535))
         resource = f"ASRL{self._address}::INSTR" if serial else f"TCPIP::127.0.0.1::{self._address}::SOCKET"
         self.table: dict[str, Any] = {"driver": "scpi", "resource": resource, "profile": device}
         """The `[instruments.NAME]` table that reaches it."""

@@ -53,7 +53,8 @@ class Netlist(Circuit):
                 continue
             first = words[0].lower()
             nested += (first == ".subckt") - (first == ".ends")
-            if not nested and first[0] in "vi" and wanted.pop(first, None):
+            if not nested and first[0] in "vi" and first in wanted:
+                del wanted[first]
                 words = [*words[:3], "external"]  # a DC value beside it would crash ngspice 39
             lines.append(" ".join(words))
         if wanted:

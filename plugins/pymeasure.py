@@ -26,8 +26,7 @@ class PyMeasureDriver(FunctionDriver):
 
     def __init__(self, instrument: Any, *, transient: tuple[type[Exception], ...] = ()) -> None:
         super().__init__(
-            identity=f"PyMeasure {getattr(instrument, 'name', type(instrument).__name__)}",
-            transient=transient,
+            identity=f"PyMeasure {getattr(instrument, 'name', type(instrument).__name__)}", transient=transient
         )
         self._instrument = instrument
 
@@ -42,14 +41,10 @@ class PyMeasureDriver(FunctionDriver):
         owner = self._instrument
         for step in path:
             owner = getattr(owner, choose(step, dir(owner), "part of the instrument"))
-        properties = {
-            key: value for key, value in inspect.getmembers(type(owner)) if isinstance(value, property)
-        }
+        properties = {key: value for key, value in inspect.getmembers(type(owner)) if isinstance(value, property)}
         function = getattr(properties[choose(name, properties, "property")], f"f{verb}")
         # PyMeasure keeps a property's commands and validator as the defaults of these functions.
-        defaults = (
-            {key: p.default for key, p in inspect.signature(function).parameters.items()} if function else {}
-        )
+        defaults = {key: p.default for key, p in inspect.signature(function).parameters.items()} if function else {}
         if function is None or defaults.get(f"{verb}_command", "") is None:
             raise InputError(
                 f"The property {port.channel} cannot be {'read' if verb == 'get' else 'set'}. Name another."

@@ -32,8 +32,7 @@ class QcodesDriver(FunctionDriver):
 
     def configure(self, inputs: Sequence[Port], outputs: Sequence[Port]) -> None:
         found = {
-            port: self._parameters[choose(port.channel, self._parameters, "parameter")]
-            for port in (*inputs, *outputs)
+            port: self._parameters[choose(port.channel, self._parameters, "parameter")] for port in (*inputs, *outputs)
         }
         for port in inputs:
             if not found[port].gettable:
@@ -52,9 +51,7 @@ def _check_output(parameter: ParameterBase, port: Port) -> None:
         try:
             parameter.validate(value)
         except (TypeError, ValueError) as error:
-            raise InputError(
-                f"The parameter {port.channel} refuses {value:g} ({error}). Narrow the limits."
-            ) from None
+            raise InputError(f"The parameter {port.channel} refuses {value:g} ({error}). Narrow the limits.") from None
     link: Any = parameter
     while link is not None:  # a delegate sets its source
         for name, neutral in (("step", None), ("inter_delay", 0), ("post_delay", 0)):
@@ -73,9 +70,7 @@ class FeedbackInstrument(Instrument):
     values. `decay_rate_error` and `omega` belong to the last reading.
     """
 
-    def __init__(
-        self, name: str, experiment: Experiment, log: PathLike | None = None, **options: Any
-    ) -> None:
+    def __init__(self, name: str, experiment: Experiment, log: PathLike | None = None, **options: Any) -> None:
         hold = holding_setting(experiment)
         super().__init__(name, **options)
         self._last = Fit()
@@ -90,9 +85,7 @@ class FeedbackInstrument(Instrument):
         self.decay_rate_error = self.add_parameter(
             "decay_rate_error", unit="1/s", get_cmd=lambda: self._part("rate_error")
         )
-        self.omega = self.add_parameter(
-            "omega", label="Im Λ", unit="rad/s", get_cmd=lambda: self._part("omega")
-        )
+        self.omega = self.add_parameter("omega", label="Im Λ", unit="rad/s", get_cmd=lambda: self._part("omega"))
         self._session = Session(experiment.without_control(), log)
         self._meter = PointMeter(self._session, hold)
 

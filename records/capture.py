@@ -17,9 +17,7 @@ from tdas.records.table import TextTable
 
 Array = NDArray[Any]
 _TIME = re.compile(r"(elapsed[ _]?)?(time.*|t|zeit.*|temps|tiempo|tempo|tijd|x-axis|x_value)", re.IGNORECASE)
-_COUNTER = re.compile(
-    r"|#|n|no\.?|index|row|id|points?|samples?( ?(no\.?|number|#))?|unnamed: 0", re.IGNORECASE
-)
+_COUNTER = re.compile(r"|#|n|no\.?|index|row|id|points?|samples?( ?(no\.?|number|#))?|unnamed: 0", re.IGNORECASE)
 _INTERVAL = (
     "sample interval",
     "sampling interval",
@@ -34,7 +32,9 @@ _INTERVAL = (
     "sampling period",
 )
 _RATE = ("sample rate", "sampling rate", "sampling frequency")
-_CURES = "Give the sample interval (--interval 10us), or name the time column (--time-column) and its unit (--time-unit)."
+_CURES = (
+    "Give the sample interval (--interval 10us), or name the time column (--time-column) and its unit (--time-unit)."
+)
 
 
 def read_capture(
@@ -64,9 +64,7 @@ class _Capture:
         rate = self._headings.number(_RATE, "Hz")
         self._stated = self._headings.number(_INTERVAL, "s") or (1 / rate if rate else None)
         self._times = [
-            i
-            for i, c in enumerate(self._columns)
-            if (c.unit.symbol == "s" if c.unit else _TIME.fullmatch(c.name))
+            i for i, c in enumerate(self._columns) if (c.unit.symbol == "s" if c.unit else _TIME.fullmatch(c.name))
         ]
         self._clock = table.layout.clock is not None and not (self._times or interval or self._stated)
         self._data = table.read(self._clock, progress)
@@ -111,14 +109,11 @@ class _Capture:
         if self._stated and self._stated > 0:
             index = self._data[:, 0] if counter else np.arange(len(self._data))
             return self._checked(
-                (self._headings.number(("start", "x0"), "s") or 0.0) + index * self._stated,
-                "the sample numbers",
+                (self._headings.number(("start", "x0"), "s") or 0.0) + index * self._stated, "the sample numbers"
             )
         names = ", ".join(repr(c.name) for c in self._columns if c.name)
         raise self._refuse(
-            f"none of its columns ({names}) is a time"
-            if names
-            else "it has no time column and states no interval"
+            f"none of its columns ({names}) is a time" if names else "it has no time column and states no interval"
         )
 
     def _from_column(self, column: int, unit: Unit | None, check_others: bool) -> Array:
@@ -145,9 +140,7 @@ class _Capture:
         if unit is None:
             if not (time[:5000] % 1).any():
                 raise self._refuse(f"{label} holds whole numbers and states no unit")
-            self._notes.append(
-                f"The file gives no unit for {label}; it is read as seconds (--time-unit changes that)."
-            )
+            self._notes.append(f"The file gives no unit for {label}; it is read as seconds (--time-unit changes that).")
         return time if unit is None or unit.factor == 1 else time * unit.factor
 
     def _checked(self, time: Array, what: str) -> Array:
@@ -155,17 +148,13 @@ class _Capture:
         pieces = (np.diff(time[at : at + BLOCK_ROWS + 1]) for at in range(0, len(time) - 1, BLOCK_ROWS))
         ranges = np.array([(steps.min(), steps.max()) for steps in pieces])
         if not ranges.min() >= 0 or not time[0] < time[-1] < np.inf:
-            raise self._refuse(
-                f"{what} do not increase (see sample {int(np.argmin(np.diff(time) >= 0)) + 2})"
-            )
+            raise self._refuse(f"{what} do not increase (see sample {int(np.argmin(np.diff(time) >= 0)) + 2})")
         step = (time[-1] - time[0]) / (len(time) - 1)
         if np.ptp(ranges) < 1e-3 * step:
             return time
         end = time[-1000:] if abs(time[-1]) > abs(time[0]) else time[:1000]
         digits = 10.0 ** (np.floor(np.log10(step)) + np.arange(3, -4, -1))
-        printed = next(
-            (size for size in digits if np.abs(end / size - np.rint(end / size)).max() < 1e-4), 0.0
-        )
+        printed = next((size for size in digits if np.abs(end / size - np.rint(end / size)).max() < 1e-4), 0.0)
         grid, repeats = np.linspace(time[0], time[-1], len(time)), (time[1:] == time[:-1]).mean()
         if (repeats or printed < 0.6 * step) and np.abs(time - grid).max() < 1.01 * printed:
             return grid
@@ -189,9 +178,7 @@ class _Capture:
                 or self._headings.unit(("y unit label", "vertical units", "units"), self._places[column])
                 or Unit("")
             )
-            name = (
-                heading.name or (self._headings.text("source") if len(kept) == 1 else "") or f"CH{place + 1}"
-            )
+            name = heading.name or (self._headings.text("source") if len(kept) == 1 else "") or f"CH{place + 1}"
             names.append(f"{name} ({place + 1})" if name in names else name)
             units.append(unit.symbol)
             if unit.factor != 1:

@@ -59,10 +59,7 @@ class Headings:
             for line in lines[: layout.first]
         ]
         self._above = [row for row in map(self._split, texts) if any(row)]
-        beside = [
-            layout.dialect.split(line)[: layout.columns[0]]
-            for line in lines[layout.first : layout.first + 40]
-        ]
+        beside = [layout.dialect.split(line)[: layout.columns[0]] for line in lines[layout.first : layout.first + 40]]
         self._settings: dict[str, list[str]] = {}
         for row in [*self._above, *beside]:
             if row and row[0]:
@@ -71,11 +68,9 @@ class Headings:
         for line in texts:  # a line of prose, which the separator may have cut anywhere
             if match := re.match(r"([^:=,;\t]+)[:=,;\t]\s*(\S.*)", line):
                 self._settings.setdefault(_key(match[1]), [match[2].strip(",;\t ")])
-        for names, values in zip(
-            self._above[-2:], self._above[-1:] if len(self._above) > 1 else [], strict=False
-        ):
-            for name, value in list(zip(names, values, strict=False))[layout.columns[-1] + 1 :]:
-                self._settings[_key(name)] = [value]
+        for names, values in zip(self._above[-2:], self._above[-1:] if len(self._above) > 1 else [], strict=False):
+            for name, cell in list(zip(names, values, strict=False))[layout.columns[-1] + 1 :]:
+                self._settings[_key(name)] = [cell]
         self.columns = self._columns()
         """A heading for each of the layout's columns."""
 
@@ -105,9 +100,7 @@ class Headings:
             cells = self._settings.get(key, [])
             filled = list(filter(None, cells))
             if len(filled) > 1:
-                filled = (
-                    cells[column : column + 1] if not cells[0] and any(cells[column : column + 1]) else []
-                )
+                filled = cells[column : column + 1] if not cells[0] and any(cells[column : column + 1]) else []
             if filled:
                 return read_unit(filled[0]) or (Unit(filled[0]) if key == "y unit label" else None)
         return None
@@ -127,16 +120,12 @@ class Headings:
         rows = [cells(row) for row in self._above if not row[0].endswith(":")]
         units = [""] * len(columns)
         if rows and any(rows[-1]):
-            marked = [
-                bool(read_unit(cell) or re.fullmatch(r"[(\[].*[)\]]", cell)) for cell in rows[-1] if cell
-            ]
+            marked = [bool(read_unit(cell) or re.fullmatch(r"[(\[].*[)\]]", cell)) for cell in rows[-1] if cell]
             if all(marked) and (
                 len(rows) > 1 or len(columns) == 1 or getattr(read_unit(rows[-1][0]), "symbol", "") == "s"
             ):
                 units = rows.pop()
-        names = (
-            rows[-1] if rows and sum(map(bool, rows[-1])) >= max(len(columns) - 1, 1) else [""] * len(columns)
-        )
+        names = rows[-1] if rows and sum(map(bool, rows[-1])) >= max(len(columns) - 1, 1) else [""] * len(columns)
         if len(columns) == 2 and not names[0] and len(self._above) > 0 and len(names[1].split()) > 2:
             names = ["", ""]  # a title, not a name
         return [_heading(name, unit) for name, unit in zip(names, units, strict=True)]

@@ -10,16 +10,11 @@ from tdas.base.errors import InputError
 
 COMMENT = re.compile(r'\s*"?(#(?![A-Z/]+[!?0]|N/A)|%|//)\s*')
 _NUMBER = {
-    mark: re.compile(rf"[+-]?(\d+{re.escape(mark)}?\d*|{re.escape(mark)}\d+)([eE][+-]?\d+)?", re.ASCII)
-    for mark in ".,"
+    mark: re.compile(rf"[+-]?(\d+{re.escape(mark)}?\d*|{re.escape(mark)}\d+)([eE][+-]?\d+)?", re.ASCII) for mark in ".,"
 }
 _OVER_RANGE = re.compile(r"([+-]?)(∞|inf(inity)?|over(load|range|flow)?|ovld|ol|1\.#INF\d*)", re.IGNORECASE)
-_MISSING = re.compile(
-    r"[+-]?(nan|n/?a|n\.a\.|null|none|\?+|\ufffd+|-*|—|\*+|#[A-Z/0]+[!?]?|1\.#\w+)", re.IGNORECASE
-)
-_CLOCK = re.compile(
-    r"(?:[\d/.-]{6,10}[ T]+)?(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?) ?([AP]M)?(?:Z|[+-]\d\d:?\d\d)?"
-)
+_MISSING = re.compile(r"[+-]?(nan|n/?a|n\.a\.|null|none|\?+|\ufffd+|-*|—|\*+|#[A-Z/0]+[!?]?|1\.#\w+)", re.IGNORECASE)
+_CLOCK = re.compile(r"(?:[\d/.-]{6,10}[ T]+)?(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?) ?([AP]M)?(?:Z|[+-]\d\d:?\d\d)?")
 
 
 @dataclass(frozen=True)
@@ -34,9 +29,7 @@ class Dialect:
         if '"' in line:
             cells = next(
                 csv.reader(
-                    [line if self.separator else line.strip()],
-                    delimiter=self.separator or " ",
-                    skipinitialspace=True,
+                    [line if self.separator else line.strip()], delimiter=self.separator or " ", skipinitialspace=True
                 )
             )
         else:
@@ -83,9 +76,7 @@ class Layout:
 
 def find_layout(lines: list[str], name: str) -> Layout:
     """Find the layout from a file's first lines."""
-    numbered = {
-        i: line for i, line in enumerate(lines) if line.strip(' \t,;"\xa0') and not COMMENT.match(line)
-    }
+    numbered = {i: line for i, line in enumerate(lines) if line.strip(' \t,;"\xa0') and not COMMENT.match(line)}
     dialect = _find_dialect(list(numbered.values()))
     kinds = {i: "".join(map(dialect.kind, dialect.split(line))) for i, line in numbered.items()}
     votes: dict[tuple[int, ...], float] = collections.defaultdict(float)
@@ -127,12 +118,8 @@ def _find_dialect(lines: list[str]) -> Dialect:
         return round(sum(share**4 for share in shares), 6)
 
     dialects = [Dialect(separator, mark) for separator in ("\t", ";", ",", "|", None) for mark in ".,"]
-    if all(
-        re.fullmatch(r"\s*[+-]?\d+(,\d+([eE][+-]?\d+)?)?\s*", line) for line in sample[len(sample) // 2 :]
-    ):
-        # One column with decimal commas, or two of integers? Integers have no leading zero and no "-0".
-        if not any(re.search(r"(^|\s)-0,|,0\d|,\d+[eE]", line) for line in sample) and any(
-            "," in line for line in sample
-        ):
-            return Dialect(",", ".")
+    # Is "1,25" one number or two integers? Integers have no leading zero, no exponent and no "-0".
+    pairs = all(re.fullmatch(r"\s*[+-]?\d+,\d+\s*", line) for line in sample[len(sample) // 2 :])
+    if pairs and not any(re.search(r"(^|\s)-0,|,0\d|,\d+[eE]", line) for line in sample):
+        return Dialect(",", ".")
     return max(dialects, key=merit)

@@ -104,17 +104,12 @@ def _lay_out(file: h5py.File, header: Header) -> None:
         file[name] = json.dumps(getattr(header, name), indent=1)
     file["experiment_text"] = header.experiment_text
     file.create_dataset("events", (0,), _EVENT, maxshape=(None,), chunks=(8,))
-    channels = {
-        "input": (header.input_names, header.input_units),
-        "output": (header.output_names, header.output_units),
-    }
+    channels = {"input": (header.input_names, header.input_units), "output": (header.output_names, header.output_units)}
     rows = 16384 if header.kind == "capture" else 4096
     for name in ("input", "time") if header.kind == "capture" else _COLUMNS:
         path, dtype, unit = _COLUMNS[name]
         width = (len(channels[name][0]),) if name in channels else ()
-        dataset = file.create_dataset(
-            path, (0, *width), dtype, maxshape=(None, *width), chunks=(rows, *width)
-        )
+        dataset = file.create_dataset(path, (0, *width), dtype, maxshape=(None, *width), chunks=(rows, *width))
         if name in channels:
             names, units = channels[name]
             dataset.attrs.update(channels=names, channel_units=units)

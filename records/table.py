@@ -6,7 +6,9 @@ import io
 import math
 import re
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import BinaryIO
 
@@ -33,17 +35,13 @@ class TextTable:
         if self._size > MAX_BYTES:
             raise InputError(f"{path} is over 2 GiB, the limit for a capture. Export a shorter stretch.")
         if "\0" in text or head.startswith((b"PK\3\4", b"\x1f\x8b", b"%PDF")):
-            raise InputError(
-                f"{path} is neither text nor a tdas log. Unpack it, or export the samples as CSV."
-            )
+            raise InputError(f"{path} is neither text nor a tdas log. Unpack it, or export the samples as CSV.")
         self.lines = re.split(r"\r\n|\r|\n", text)[: -1 if self._size > len(head) else None][:_HEAD_LINES]
         if max(map(len, self.lines), default=math.inf) > 40 * MAX_COLUMNS + 10_000:
             raise InputError(f"{path} has very long lines. Save it with one sample to a row.")
         self.layout: Layout = find_layout(self.lines, str(path))
         if len(self.layout.columns) > MAX_COLUMNS:
-            raise InputError(
-                f"{path} has over {MAX_COLUMNS} columns, the limit. Save it with one sample to a row."
-            )
+            raise InputError(f"{path} has over {MAX_COLUMNS} columns, the limit. Save it with one sample to a row.")
         self._stray: tuple[int, str] | None = None
 
     def read(self, clock: bool, progress: Callable[[float], object]) -> Rows:
@@ -54,16 +52,14 @@ class TextTable:
                 return self._gather(self._by_pandas, progress)
         return self._gather(lambda raw: self._by_lines(raw, clock), progress)
 
-    def _gather(
-        self, pieces: Callable[[BinaryIO], Iterator[Rows]], progress: Callable[[float], object]
-    ) -> Rows:
+    def _gather(self, pieces: Callable[[BinaryIO], Iterator[Rows]], progress: Callable[[float], object]) -> Rows:
         table, filled = np.empty((0, 0)), 0
         with self._path.open("rb") as raw:
             for rows in pieces(raw):
                 share, end = raw.tell() / self._size, filled + len(rows)
                 if end > len(table):  # room for the whole file, judging by the part so far
                     table, earlier = (
-                        np.empty((int(1.3 * end / share), rows.shape[1]), order="F"),
+                        np.empty((int(1.3 * (end + 3 * len(rows)) / share), rows.shape[1]), order="F"),
                         table[:filled],
                     )
                     table[:filled, : earlier.shape[1]] = earlier
@@ -83,8 +79,17 @@ class TextTable:
             "usecols": layout.columns,
         }
         read_csv = importlib.import_module("pandas").read_csv
-        with read_csv(raw, header=None, dtype=float, na_filter=False, chunksize=1 << 20, **options) as frames:
-            yield from map(np.asarray, frames)
+
+        def parse(piece: bytes) -> Rows:
+            return np.asarray(read_csv(io.BytesIO(piece), header=None, dtype=float, na_filter=False, **options))
+
+        with ThreadPoolExecutor(2) as pool:  # pandas lets go of the interpreter while it parses
+            waiting: deque[Future[Rows]] = deque()
+            while piece := raw.read(_LARGE // 4 + 1) + raw.readline():
+                waiting.append(pool.submit(parse, piece))
+                if len(waiting) > 2:
+                    yield waiting.popleft().result()
+            yield from (future.result() for future in waiting)
 
     def _by_lines(self, raw: BinaryIO, clock: bool) -> Iterator[Rows]:
         line = self.layout.first
@@ -123,12 +128,13 @@ class TextTable:
                 continue
             cells += [""] * (max(layout.columns[-1], layout.clock or 0) + 1 - len(cells))
             values = [layout.dialect.value(cells[column]) for column in layout.columns]
-            if all(value is None or math.isnan(value) for value in values) and not (
-                clock and time_of_day(cells[layout.clock or 0])
-            ):
-                if any(layout.dialect.kind(cell) == "t" for cell in cells):  # a footer, unless samples follow
-                    self._stray = self._stray or (number, line)
-                    continue
+            if (
+                all(value is None or math.isnan(value) for value in values)
+                and not (clock and time_of_day(cells[layout.clock or 0]))
+                and any(layout.dialect.kind(cell) == "t" for cell in cells)
+            ):  # a footer, unless samples follow
+                self._stray = self._stray or (number, line)
+                continue
             if clock:
                 values.append(time_of_day(cells[layout.clock or 0]))
             if None in values and layout.dialect.kind(cells[0]) == "t" and not re.search(r"\d", cells[0]):

@@ -17,9 +17,7 @@ from tdas.mock_instruments.spice import find_ngspice
 ROOT = Path(__file__).parents[1]
 TDAS = [sys.executable, "-m", "tdas.cli"]
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals or a pseudo-terminal")
-needs_ngspice = pytest.mark.skipif(
-    not find_ngspice(), reason="install ngspice's shared library (libngspice0)"
-)
+needs_ngspice = pytest.mark.skipif(not find_ngspice(), reason="install ngspice's shared library (libngspice0)")
 
 PLANT = {"growth_rate": 1.5, "frequency": "5 Hz"}
 
@@ -55,9 +53,7 @@ def tdas(line, status=0):
 
 @contextlib.contextmanager
 def started(command, **options):
-    with subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
-    ) as child:
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options) as child:
         try:
             yield child
         finally:

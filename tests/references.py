@@ -52,14 +52,10 @@ def peer_roots(a, b, c, gain, delay, latency=0.0, cutoff=None, phase=0.0, right_
     matrices, delays = zip(*terms, (loop, latency + delay), strict=True)
     system = tdscontrol.tds([np.asfortranarray(x) for x in matrices], list(delays))
     roots = np.array(sorted(tdscontrol.roots(system, right_of), key=lambda root: -root.real))
-    return roots[
-        [np.abs(roots[:i] - root).min(initial=1) > 1e-7 for i, root in enumerate(roots)]
-    ]  # it repeats some
+    return roots[[np.abs(roots[:i] - root).min(initial=1) > 1e-7 for i, root in enumerate(roots)]]  # it repeats some
 
 
-def stepped_roots(
-    a, b, c, gain, delay, rate, io_latency=0.0, latency=0.0, cutoff=None, memory=0.0, phase=0.0
-):
+def stepped_roots(a, b, c, gain, delay, rate, io_latency=0.0, latency=0.0, cutoff=None, memory=0.0, phase=0.0):
     """The sampled loop's exponents: step the loop once from every basis state, and take the eigenvalues."""
     (n, m), dt = b.shape, 1 / rate
     depth = int((delay + latency + io_latency) * rate) + 3

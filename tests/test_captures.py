@@ -15,9 +15,7 @@ def rows(shape, step=0.001, scale=1.0, decimal="."):
     def spell(number):
         return f"{number:.6f}".replace(".", decimal)
 
-    return "".join(
-        shape.format(n=n, t=spell(n * step), v=spell(v * scale)) + "\n" for n, v in enumerate(VALUES)
-    )
+    return "".join(shape.format(n=n, t=spell(n * step), v=spell(v * scale)) + "\n" for n, v in enumerate(VALUES))
 
 
 def opened(text, encoding="utf-8", **options):
@@ -137,6 +135,4 @@ def test_the_reader_for_large_files_gives_the_same(shape, monkeypatch):
     text = rows(shape, decimal="," if ";" in shape else ".").replace("+-", "-")
     assert opened(text).input.tolist() == [[value, 7] for value in VALUES]
     if " {v}" not in shape:
-        assert np.isnan(
-            opened(text.replace("0.125000", "").replace("0,125000", "").replace("+\t", "\t")).input[3, 0]
-        )
+        assert np.isnan(opened(text.replace("0.125000", "").replace("0,125000", "").replace("+\t", "\t")).input[3, 0])

@@ -49,9 +49,9 @@ def test_lobes_end_on_the_boundary():
 
 
 def test_with_a_filter_the_second_notch_is_the_best():
-    assert domain(Model(FOCUS, cutoff=7.0), [0.3], np.arange(0.1, 6, 0.01)).summary()["best"][
-        "delay"
-    ] == pytest.approx(2.76)
+    assert domain(Model(FOCUS, cutoff=7.0), [0.3], np.arange(0.1, 6, 0.01)).summary()["best"]["delay"] == pytest.approx(
+        2.76
+    )
 
 
 @pytest.mark.parametrize("phase", [0.0, 1.2, 3.0])

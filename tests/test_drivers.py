@@ -60,8 +60,7 @@ def test_every_profile_is_tested():
 
 
 @pytest.mark.parametrize(
-    ("name", "serial"),
-    [*((name, False) for name in WIRING), ("keithley-2400", True), ("keysight-34401a", True)],
+    ("name", "serial"), [*((name, False) for name in WIRING), ("keithley-2400", True), ("keysight-34401a", True)]
 )
 def test_conformance(name, serial):
     with serve(name, serial=serial) as server:
@@ -75,19 +74,13 @@ def test_conformance_of_the_drivers_in_this_process(check):
     mock, held = MockDriver("wire"), [0.0]
     check(Subject(lambda: mock, *WIRING["generic"], lambda: mock.bench.levels[:1]))
     check(
-        Subject(
-            lambda: FunctionDriver(lambda: 1, lambda v: held.__setitem__(0, v)),
-            *WIRING["generic"],
-            lambda: held,
-        )
+        Subject(lambda: FunctionDriver(lambda: 1, lambda v: held.__setitem__(0, v)), *WIRING["generic"], lambda: held)
     )
 
 
 def test_conformance_finds_a_driver_that_drives_nothing():
     with pytest.raises(InstrumentError, match="after write"):
-        CHECKS[1](
-            Subject(lambda: FunctionDriver(lambda: 1, lambda _: None), *WIRING["generic"], lambda: [0.0])
-        )
+        CHECKS[1](Subject(lambda: FunctionDriver(lambda: 1, lambda _: None), *WIRING["generic"], lambda: [0.0]))
 
 
 @pytest.mark.parametrize("name", [name for name, (inputs, outputs) in WIRING.items() if inputs and outputs])
@@ -115,10 +108,7 @@ def test_a_source_meter_sources_current_and_is_handed_back(name):
             assert (driver.read(), server.device.panel["autozero"]) == (pytest.approx([1.0]), False)
             driver.write([0.005])
             assert math.isnan(driver.read()[0])  # 9.9E37
-        assert {key: server.device.panel[key] for key in ("output", "autozero")} == {
-            "output": False,
-            "autozero": True,
-        }
+        assert {key: server.device.panel[key] for key in ("output", "autozero")} == {"output": False, "autozero": True}
 
 
 def test_a_meter_and_a_generator_hold_a_circuit_together():
@@ -159,20 +149,14 @@ def test_the_red_pitaya_is_not_slowed_by_its_split_replies():
 )
 def test_impossible_set_ups_are_refused_without_connecting(options, ports, words):
     with pytest.raises(InputError, match=words):
-        make_driver(
-            {"driver": "scpi", "resource": "TCPIP::127.0.0.1::9::SOCKET", **options}, "box"
-        ).configure(*ports)
+        make_driver({"driver": "scpi", "resource": "TCPIP::127.0.0.1::9::SOCKET", **options}, "box").configure(*ports)
 
 
 @pytest.mark.parametrize(
-    ("options", "words"),
-    [({"profile": "keithley-2450"}, "does not fit"), ({"setup": ["FAST ON"]}, "Undefined header")],
+    ("options", "words"), [({"profile": "keithley-2450"}, "does not fit"), ({"setup": ["FAST ON"]}, "Undefined header")]
 )
 def test_the_wrong_instrument_or_command_is_noticed_at_the_start(options, words):
-    with (
-        serve("generic") as server,
-        contextlib.closing(make_driver({**server.table, **options}, "box")) as driver,
-    ):
+    with serve("generic") as server, contextlib.closing(make_driver({**server.table, **options}, "box")) as driver:
         driver.configure([Port("VOLT")], [])
         with pytest.raises(InstrumentError, match=words):
             driver.open()
@@ -245,9 +229,7 @@ def test_an_unplugged_instrument_is_reported_loudly(name, capfd):
         server.inject("unplug", after=10)
         with pytest.raises(RunEnded, match="MAY STILL BE LIVE") as ending:
             run(
-                experiment(
-                    {"inputs.channel": channel, "outputs.channel": channel}, {**server.table, "timeout": 0.1}
-                ),
+                experiment({"inputs.channel": channel, "outputs.channel": channel}, {**server.table, "timeout": 0.1}),
                 "run.h5",
             )
     assert not ending.value.result.safe
@@ -268,11 +250,7 @@ def test_a_refused_connection_leaves_no_log():
 
 @posix_only
 def test_a_serial_port_is_exclusive():
-    with (
-        serve("serial") as server,
-        subject(server, "serial").opened(),
-        pytest.raises(LinkError, match="other program"),
-    ):
+    with serve("serial") as server, subject(server, "serial").opened(), pytest.raises(LinkError, match="other program"):
         subject(server, "serial").configured().open()
 
 

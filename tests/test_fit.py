@@ -13,7 +13,7 @@ from tdas.records import Header, Recording
 T = np.arange(0, 20, 0.01)
 
 
-def noise(size, seed=0, count=len(T)):
+def noise(size, seed=0, count=T.size):
     return np.random.default_rng(seed).normal(0, size, count)
 
 
@@ -109,7 +109,5 @@ def test_a_transient_is_found_deep_in_a_long_record():
     t = np.arange(4 * MOST_ROWS) * 0.02
     values = np.where(t > 15_000, ringing(np.abs(t - 15_000)), 0) + noise(0.003, 0, len(t))
     assert_finds(
-        analyze(Recording(Header("capture", ["a"], ["V"]), {"time": t, "input": values[:, None]}))
-        .segments[0]
-        .fit
+        analyze(Recording(Header("capture", ["a"], ["V"]), {"time": t, "input": values[:, None]})).segments[0].fit
     )

@@ -21,11 +21,7 @@ def test_a_rotating_signal_meets_the_transfer_function(cutoff, memory):
     s, t = 3j, np.arange(3000) / 100
     late = cmath.exp(-s * 0.737)
     expected = (
-        -0.8
-        * cmath.exp(0.4j - s * 0.123)
-        * (1 - late)
-        / (1 - memory * late)
-        * (cutoff / (cutoff + s) if cutoff else 1)
+        -0.8 * cmath.exp(0.4j - s * 0.123) * (1 - late) / (1 - memory * late) * (cutoff / (cutoff + s) if cutoff else 1)
     )
     found = forces(Control(0.8, 0.737, 0.123, cutoff, memory, 0.4), np.exp(s * t))[-1] / np.exp(s * t[-1])
     assert found == pytest.approx(expected, rel=5e-4)  # half a tick of lead or lag would be 1.5e-2
@@ -50,9 +46,7 @@ def test_a_longer_delay_finds_its_history():
     assert law.step(12_000, 12_000.0) == -10_000
 
 
-@given(
-    st.lists(st.floats(), min_size=1, max_size=60), st.floats(-1e300, 1e300), st.sampled_from([None, 20.0])
-)
+@given(st.lists(st.floats(), min_size=1, max_size=60), st.floats(-1e300, 1e300), st.sampled_from([None, 20.0]))
 def test_outputs_keep_their_limits_whatever_is_read(readings, gain, slew):
     output = Output("a", "x", (-1.0, 2.0), offset=0.5, scale=-3.0, slew=slew)
     feedback, last = Feedback(Control(gain, 0.025, memory=0.5), 100.0, [Input("a", "x")], [output]), 0.5
@@ -67,8 +61,6 @@ def test_outputs_keep_their_limits_whatever_is_read(readings, gain, slew):
 
 def test_three_channels_are_three_laws():
     signal, control = np.random.default_rng(0).normal(size=(50, 3)), Control(0.7, 0.033, cutoff=30.0)
-    feedback = Feedback(
-        control, 100.0, [Input("a", c) for c in "xyz"], [Output("a", c, (-99, 99)) for c in "xyz"]
-    )
+    feedback = Feedback(control, 100.0, [Input("a", c) for c in "xyz"], [Output("a", c, (-99, 99)) for c in "xyz"])
     together = np.array([feedback.respond(tick, row) for tick, row in enumerate(signal.tolist())])
     assert pytest.approx(np.array([forces(control, channel) for channel in signal.T])) == together.T

@@ -66,11 +66,7 @@ def test_the_log_reads_with_plain_h5py():
         time, signal, output = (file["samples"][name] for name in ("time", "input", "output"))
         assert file.attrs["format_version"] == 1
         assert time[()] == pytest.approx(np.arange(1200) / 200)
-        assert (time.attrs["units"], signal.attrs["units"], list(output.attrs["channels"])) == (
-            "s",
-            "V",
-            ["x"],
-        )
+        assert (time.attrs["units"], signal.attrs["units"], list(output.attrs["channels"])) == ("s", "V", ["x"])
         assert output[20:, 0] == pytest.approx(0.5 - 3 * (signal[20:, 0] - signal[:-20, 0]))
         entry = file[file.attrs["default"]]
         plotted = entry[entry.attrs["default"]]
@@ -80,11 +76,7 @@ def test_the_log_reads_with_plain_h5py():
 
 
 def test_replay_is_exact_through_retuning_and_pauses():
-    changes = {
-        "control.start": 0.5,
-        "outputs.slew": 3.0,
-        "changes": [{"at": 1.2, "cutoff": "30 Hz", "memory": 0.3}],
-    }
+    changes = {"control.start": 0.5, "outputs.slew": 3.0, "changes": [{"at": 1.2, "cutoff": "30 Hz", "memory": 0.3}]}
     with Session(experiment(changes, noise=0.01, bits=10, initial=[1, 0]), "run.h5") as session:
         session.advance(1.5)
         session.retune(gain=4.0, delay="93 ms")

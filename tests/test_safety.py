@@ -65,11 +65,7 @@ def test_signals(server, name, times):
             child.send_signal(getattr(signal, name))
             time.sleep(0.002)
         _, errors = child.communicate(timeout=30)
-    assert (child.returncode, server.bench.levels[0], ending()) == (
-        128 + getattr(signal, name),
-        SAFE,
-        "interrupted",
-    )
+    assert (child.returncode, server.bench.levels[0], ending()) == (128 + getattr(signal, name), SAFE, "interrupted")
     assert "Traceback" not in errors
     h5py.File("run.h5").close()
 
@@ -101,9 +97,7 @@ def test_ctrl_c_twice_in_mid_exchange(server):
 @posix_only
 @pytest.mark.parametrize(("name", "ended"), [("SIGKILL", "killed"), ("SIGSTOP", "hung")])
 def test_the_keeper_takes_over_from_a_script_with_no_main_guard(server, name, ended):
-    Path("script.py").write_text(
-        "from tdas.experiment import *\nrun(load_experiment('exp.toml'), 'run.h5')\n"
-    )
+    Path("script.py").write_text("from tdas.experiment import *\nrun(load_experiment('exp.toml'), 'run.h5')\n")
     with running((sys.executable, "script.py")) as child:
         wait_for(lambda: rows() > 40)
         child.send_signal(getattr(signal, name))
@@ -179,10 +173,7 @@ def test_missed_ticks_are_skipped_counted_and_replayed():
 def functions(read, written, **loop):
     driver = FunctionDriver(read, written.append)
     return Experiment(
-        Loop(**{"rate": 200, **loop}),
-        {"f": driver},
-        [Input("f", "x")],
-        [Output("f", "x", (-1, 1), safe=SAFE)],
+        Loop(**{"rate": 200, **loop}), {"f": driver}, [Input("f", "x")], [Output("f", "x", (-1, 1), safe=SAFE)]
     )
 
 

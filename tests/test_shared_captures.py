@@ -17,9 +17,7 @@ FILES = json.loads((FOLDER / "manifest.json").read_text(encoding="utf-8"))["file
 
 
 def files(keep):
-    return pytest.mark.parametrize(
-        "entry", [entry for entry in FILES if keep(entry)], ids=lambda entry: entry["name"]
-    )
+    return pytest.mark.parametrize("entry", [entry for entry in FILES if keep(entry)], ids=lambda entry: entry["name"])
 
 
 def fitted(entry, alone):

@@ -32,9 +32,7 @@ def random_loop(seed):
 
 def determinant(s, plant, gain, delay, latency, cutoff, phase):
     h = gain * np.exp(-s * latency) * (1 - np.exp(-s * delay)) * (cutoff / (cutoff + s) if cutoff else 1)
-    return np.linalg.det(
-        s * np.eye(len(plant.a)) - plant.a + h * plant.b @ turned(phase, plant.channels) @ plant.c
-    )
+    return np.linalg.det(s * np.eye(len(plant.a)) - plant.a + h * plant.b @ turned(phase, plant.channels) @ plant.c)
 
 
 def assert_same_roots(found, expected, tolerance):
@@ -135,17 +133,14 @@ def test_every_point_of_a_map_has_the_leader(coupling):
     gains, delays = np.linspace(-2, 3, 11), np.linspace(0.25, 9, 9)
     found = domain(Model(plant, 0.1, 7.0, loop_rate=6), gains, delays)
     expected = [
-        [stepped_roots(plant.a, plant.b, plant.c, k, tau, 6, 0, 0.1, 7.0)[0].real for tau in delays]
-        for k in gains
+        [stepped_roots(plant.a, plant.b, plant.c, k, tau, 6, 0, 0.1, 7.0)[0].real for tau in delays] for k in gains
     ]
     assert found.rate == pytest.approx(np.array(expected), abs=1e-8)
 
 
 def test_results_scale_with_the_unit_of_time():
     fast = Model(Plant.focus(0.5e7, math.pi * 1e7, "single", 1e9), 1e-8, 2e8)
-    assert np.array(spectrum(fast, 0.01, 0.8e-7).roots[:2]) / 1e7 == pytest.approx(
-        CONTINUOUS[-1][-1], abs=1e-8
-    )
+    assert np.array(spectrum(fast, 0.01, 0.8e-7).roots[:2]) / 1e7 == pytest.approx(CONTINUOUS[-1][-1], abs=1e-8)
 
 
 def test_without_gain_or_coupling_the_poles_remain():

@@ -25,17 +25,11 @@ def test_random_oscillators(seed):
 
 
 def test_the_tuned_file_keeps_comments_and_runs():
-    path = Path(
-        write({**UNKNOWN, "loop.duration": 3}, amplitude=1.0, noise=1e-3, input_phase=2.5, io_latency=0.011)
-    )
+    path = Path(write({**UNKNOWN, "loop.duration": 3}, amplitude=1.0, noise=1e-3, input_phase=2.5, io_latency=0.011))
     path.write_text("# my first circuit\n" + path.read_text().replace("rate = 200", "rate = 200  # plenty"))
     found = tdas("tune exp.toml --out tuned.toml")
-    assert (found["plant"]["growth_rate"], found["plant"]["omega"]) == pytest.approx(
-        (1.5, 10 * math.pi), rel=0.03
-    )
-    assert (found["plant"]["input_phase"], found["plant"]["io_latency"]) == pytest.approx(
-        (2.5, 0.011), rel=0.05
-    )
+    assert (found["plant"]["growth_rate"], found["plant"]["omega"]) == pytest.approx((1.5, 10 * math.pi), rel=0.03)
+    assert (found["plant"]["input_phase"], found["plant"]["io_latency"]) == pytest.approx((2.5, 0.011), rel=0.05)
     text = Path("tuned.toml").read_text()
     assert ("# my first circuit" in text, "# plenty" in text, tomllib.loads(text)["control"]["gain"]) == (
         True,
@@ -69,9 +63,7 @@ def test_a_stable_circuit_at_rest():
     ],
 )
 def test_failures_say_why_and_end_safe(circuit, reason):
-    name = write(
-        {**UNKNOWN, "outputs.safe": 0.1}, **{"amplitude": 1.0, "initial": [1, 0], "noise": 1e-3, **circuit}
-    )
+    name = write({**UNKNOWN, "outputs.safe": 0.1}, **{"amplitude": 1.0, "initial": [1, 0], "noise": 1e-3, **circuit})
     assert tdas(f"tune {name} --out tuned.toml --log log.h5", 1)["reason"] == reason
     with open_recording("log.h5") as log:
         assert (log.events[-1].detail["safe"], abs(log.output).max() <= 5) == (True, True)
@@ -85,10 +77,7 @@ def component_mock(circuit, channel="x", changes=None, **values):
 
 @pytest.mark.parametrize(
     ("circuit", "growth_rate", "omega"),
-    [
-        ("lc", (1 / 500 - 1 / 10e3 - 1 / 1e3) / 2e-4, 100.0),
-        ("wien", (0.6 - 0.47) / 0.094, math.sqrt(1.47) / 0.047),
-    ],
+    [("lc", (1 / 500 - 1 / 10e3 - 1 / 1e3) / 2e-4, 100.0), ("wien", (0.6 - 0.47) / 0.094, math.sqrt(1.47) / 0.047)],
 )
 def test_circuits_from_component_values(circuit, growth_rate, omega):
     plant = tune(component_mock(circuit, changes={"loop.rate": 20 * omega / math.tau})).plant
@@ -131,10 +120,7 @@ def test_a_sweep_measures_inside_and_outside_the_domain():
     with open_recording("sweep.h5") as log:
         assert abs(log.input[log.time > log.events[-1].time / 2]).max() < 0.45  # far below the limit cycle
     assert len(tdas("analyze sweep.h5 --report sweep.html")["segments"]) == 20
-    assert (
-        "never overwrites"
-        in tdas("sweep exp.toml --gain -2:10:4 --delay 40ms:300ms:5 --out sweep.h5", 2)["error"]
-    )
+    assert "never overwrites" in tdas("sweep exp.toml --gain -2:10:4 --delay 40ms:300ms:5 --out sweep.h5", 2)["error"]
 
 
 @posix_only
@@ -142,9 +128,9 @@ def test_a_killed_sweep_resumes_and_has_each_point_once():
     def measured():
         try:
             with open_recording("sweep.h5") as log:
-                return [
-                    tuple(event.detail["index"]) for event in log.events if event.kind == "point"
-                ], log.events[-1].kind
+                return [tuple(event.detail["index"]) for event in log.events if event.kind == "point"], log.events[
+                    -1
+                ].kind
         except (InputError, IndexError):
             return [], ""
 

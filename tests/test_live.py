@@ -1,0 +1,114 @@
+import http.client
+import json
+import os
+import shutil
+import sys
+from urllib.parse import urlsplit
+
+import pytest
+from helpers import TDAS, experiment, started, tdas, wait_for, write
+
+from tdas.experiment import run
+from tdas.records import open_recording
+
+pytest.importorskip("plotly", reason="needs the extra `live`")
+
+
+def ask(url, route, body=None, **headers):
+    parts = urlsplit(url)
+    connection = http.client.HTTPConnection(parts.netloc, timeout=20)
+    connection.request("GET" if body is None else "POST", parts.path + route, body and json.dumps(body), headers)
+    with connection.getresponse() as response:
+        return response.status, json.loads(response.read())
+
+
+@pytest.fixture
+def live():
+    write(
+        {"loop.clock": "wall", "loop.duration": 200, "control.start": 150}, amplitude=1.0, initial=[0.3, 0], noise=1e-4
+    )
+    with started([*TDAS, "run", "exp.toml", "--out", "run.h5", "--live"]) as child:
+        url = child.stderr.readline().split()[-1]
+        wait_for(lambda: ask(url, "state")[1].get("ticks"))
+        yield child, url
+
+
+@pytest.fixture
+def browser():
+    webdriver = pytest.importorskip("selenium.webdriver")
+    if not (shutil.which("chromium") and shutil.which("chromedriver")):
+        pytest.skip("needs chromium and chromedriver")
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium")
+    for flag in (
+        "--headless",
+        "--window-size=1300,950",
+        "--disable-background-networking",
+        "--disable-component-update",
+    ):
+        options.add_argument(flag)
+    if sys.platform == "linux" and os.geteuid() == 0:
+        options.add_argument("--no-sandbox")  # Chromium refuses to start as root without it
+    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
+        yield driver
+
+
+def settings():
+    with open_recording("run.h5") as log:
+        return [(e.detail["gain"], e.detail["delay"], e.detail["enabled"]) for e in log.events if e.kind == "control"]
+
+
+def test_only_the_page_itself_can_move_an_output(live):
+    _, url = live
+    on = {"enabled": True}
+    assert ask(url, "control", on, Origin="http://other.example")[0] == 403
+    assert ask(url, "control", on, Host="other.example")[0] == 403
+    assert ask(url[:-3] + "/", "control", on)[0] == ask(url[:-3] + "/", "state")[0] == 403
+    for bad in ({"delay": "1 us"}, {"gain": "nan"}, {"bias": 3}, [1]):
+        assert ask(url, "control", bad)[0] == 400
+    assert ask(url, "control", {"gain": 4})[0] == 200
+    assert wait_for(lambda: settings()[1:]) == [(4, 0.1, False)]
+
+
+def test_steering_a_run_in_the_browser(live, browser):
+    child, url = live
+    browser.get(url)
+
+    def element(name):
+        return browser.find_element("id", name)
+
+    def apply(name, text):
+        element(name).clear()
+        element(name).send_keys(text)
+        element("apply").click()
+
+    wait_for(lambda: element("status").text == "running")
+    apply("delay", "1 ms")
+    wait_for(lambda: "under one tick" in element("message").text)
+    apply("delay", "95 ms")
+    wait_for(lambda: "0.095" in element("setting").text)
+    element("toggle").click()
+    wait_for(lambda: "decaying" in element("measured").text, 60)
+    wait_for(lambda: browser.find_elements("css selector", "#domain .contour path"))
+    assert all(browser.find_elements("css selector", f"#{name} .js-line") for name in ("signal", "force", "portrait"))
+    assert [
+        entry for entry in browser.get_log("browser") if "400" not in entry["message"] and entry["level"] == "SEVERE"
+    ] == []
+    browser.save_screenshot("live.png")
+    element("stop").click()
+    assert child.wait(30) == 0
+    assert settings() == [(3, 0.1, False), (3, 0.095, False), (3, 0.095, True)]
+    assert tdas("replay run.h5")["max_difference"] == 0
+
+
+def test_watch_is_read_only_and_leaves_the_log_as_it_is():
+    run(experiment({"control.start": 2}, noise=1e-4), "run.h5")
+    with open("run.h5", "rb") as file:
+        before = file.read()
+    with started([*TDAS, "watch", "run.h5", "--json"]) as child:
+        url = json.loads(child.stdout.readline())["url"]
+        estimate = wait_for(lambda: ask(url, "state")[1]["estimate"])
+        assert estimate["measured"]["rate"] == pytest.approx(estimate["predicted"], rel=0.03)
+        assert ask(url, "stop", {})[0] == 405
+    with open("run.h5", "rb") as file:
+        assert file.read() == before

@@ -1,0 +1,97 @@
+"""The examples, the docstrings' examples, and the commands and snippets of the manual."""
+
+import contextlib
+import doctest
+import importlib
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tomllib
+
+import pytest
+from helpers import ROOT, needs_ngspice
+
+from tdas.cli.main import main
+from tdas.cli.parser import parse
+from tdas.experiment import Experiment
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SAYS = {
+    "from_python.py": "replay differs by 0.0",
+    "own_functions.py": "completed",
+    "paper_figures.py": "figure_9.png",
+    "with_pymeasure.py": "Output",
+    "with_qcodes.py": "delay 0.025 s: -",
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def commands(page, language):
+    lines = "".join(blocks(page, language)).replace("\\\n", " ").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("tdas ")]
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "examples").glob("*.py")))
+def test_examples(name):
+    if name.startswith("with_"):
+        pytest.importorskip(name[5:-3])
+    assert SAYS[name] in subprocess.check_output(
+        [sys.executable, ROOT / "examples" / name], text=True, errors="replace"
+    )
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        path
+        for path in sorted(ROOT.glob("*/*.py"))
+        if path.parent.name != "tests" and ">>> " in path.read_text(encoding="utf-8")
+    ],
+    ids=lambda path: path.stem,
+)
+def test_docstrings(path):
+    outcome = doctest.testmod(importlib.import_module(f"tdas.{path.parent.name}.{path.stem}"))
+    assert outcome.attempted and not outcome.failed
+
+
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, marks=[needs_ngspice] * (page.stem == "tutorial"), id=page.stem) for page in PAGES]
+)
+def test_pages(page):
+    """`sh` blocks and Python are run in order. `console` blocks need a person or hardware, and are only parsed."""
+    shutil.copytree(ROOT / "examples", "examples")
+    for words in commands(page, "console"):
+        parse(words)
+    for words in commands(page, "sh"):
+        assert main(words) == 0, words
+    names = {}
+    for code in blocks(page, "python"):
+        exec(code, names)
+    for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("text", [text for page in PAGES for text in blocks(page, "toml") if "[instruments." in text])
+def test_the_experiment_files_of_the_manual_run_against_mocks(text):
+    from tdas.experiment import Session
+    from tdas.mock_instruments import Bench, MockServer
+
+    table, bench = tomllib.loads(text), Bench("wire")
+    if sys.platform == "win32" and "port =" in text:
+        pytest.skip("needs a pseudo-terminal")
+    with contextlib.ExitStack() as stack:
+        for instrument in table["instruments"].values():
+            if instrument["driver"] != "mock":
+                device = (
+                    instrument.get("profile", "generic") if instrument["driver"] == "scpi" else instrument["driver"]
+                )
+                mock = stack.enter_context(MockServer(bench, device)).table
+                instrument.update({key: mock[key] for key in ("resource", "port") if key in mock})
+        with Session(Experiment.from_table(table)) as session:
+            session.advance(0.1)
+    assert (session.result.ticks > 0, session.result.bad) == (True, 0)

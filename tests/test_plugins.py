@@ -1,0 +1,171 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import TDAS, experiment, posix_only, started, wait_for, write
+from references import stepped_roots
+
+from tdas.base import InputError
+from tdas.drivers import Port
+from tdas.drivers.conformance import CHECKS, Subject
+from tdas.experiment import Session
+from tdas.mock_instruments import Bench, MockServer
+
+LIMITS = (-1.0, 1.0)
+
+
+@pytest.fixture
+def supply():
+    instruments = pytest.importorskip("pymeasure.instruments")
+    from pymeasure.adapters import FakeAdapter
+    from pymeasure.instruments.validators import truncated_range
+
+    class Supply(instruments.Instrument):
+        level = instruments.Instrument.control("?", "%g", "", validator=truncated_range, values=LIMITS)
+        probe = instruments.Instrument.measurement("?", "")
+        held = "0"
+
+        def write(self, command):
+            self.held = self.held if command == "?" else command
+
+        def read(self):
+            return self.held
+
+    return Supply(FakeAdapter(), "supply", includeSCPI=False)
+
+
+def test_pymeasure_properties_conform(supply):
+    from tdas.plugins.pymeasure import PyMeasureDriver
+
+    for check in CHECKS:
+        check(
+            Subject(
+                lambda: PyMeasureDriver(supply),
+                [Port("probe")],
+                [Port("level", limits=LIMITS)],
+                lambda: [float(supply.held)],
+            )
+        )
+
+
+@pytest.mark.parametrize(
+    ("port", "words"),
+    [
+        (Port("levle"), "Did you mean 'level'"),
+        (Port("probe"), "cannot be set"),
+        (Port("level", limits=(-2, 2)), "refuse or change"),
+    ],
+)
+def test_pymeasure_mistakes_are_caught_before_the_run(supply, port, words):
+    from tdas.plugins.pymeasure import PyMeasureDriver
+
+    with pytest.raises(InputError, match=words):
+        PyMeasureDriver(supply).configure([], [port])
+
+
+def test_qcodes_parameters_conform_and_may_not_sleep():
+    parameters = pytest.importorskip("qcodes.parameters")
+    from tdas.plugins.qcodes import QcodesDriver
+
+    level = parameters.ManualParameter("level", initial_value=0.0)
+    for check in CHECKS:
+        check(Subject(lambda: QcodesDriver(level), [Port("level")], [Port("level", limits=LIMITS)], lambda: [level()]))
+    for name in ("step", "inter_delay"):
+        slow = parameters.DelegateParameter("level", parameters.ManualParameter("source", **{name: 0.1}))
+        with pytest.raises(InputError, match=f"source.{name}"):
+            QcodesDriver(slow).configure([], [Port("level", limits=LIMITS)])
+
+
+def test_qcodes_sweeps_the_gain_and_reads_the_decay_rate():
+    dataset = pytest.importorskip("qcodes.dataset")
+    from tdas.plugins.qcodes import FeedbackInstrument
+
+    dataset.initialise_or_create_database_at("qcodes.db")
+    dataset.load_or_create_experiment("test", "mock")
+    feedback = FeedbackInstrument("feedback", experiment(noise=1e-4))
+    try:
+        data = dataset.do1d(feedback.gain, 0, 3, 2, 0, feedback.decay_rate, do_plot=False, show_progress=False)[0]
+    finally:
+        feedback.close()
+
+    plant = experiment().stated_plant().plant
+    expected = [1.5, stepped_roots(plant.a, plant.b, plant.c, 3, 0.1, 200)[0].real]
+    assert data.get_parameter_data()["feedback_decay_rate"]["feedback_decay_rate"] == pytest.approx(expected, rel=0.05)
+
+
+HOSTS = {
+    "pymeasure": """
+from pymeasure.experiment import Results, Worker
+from tdas.plugins.pymeasure import FeedbackProcedure
+worker = Worker(Results(FeedbackProcedure(experiment_file="exp.toml", gain=0.5, duration=100), "out.csv"))
+worker.start()
+worker.join(timeout=100)
+""",
+    "qcodes": """
+from tdas.experiment import load_experiment
+from tdas.plugins.qcodes import FeedbackInstrument
+FeedbackInstrument("feedback", load_experiment("exp.toml")).decay_rate()
+""",
+}
+
+
+@posix_only
+@pytest.mark.parametrize("host", HOSTS)
+def test_sigterm_is_safe_inside_a_host(host):
+    pytest.importorskip(host)
+    with MockServer(Bench("oscillator", initial=[1, 0])) as server:
+        write({"outputs.safe": 0.25}, server.table)
+        with started([sys.executable, "-c", HOSTS[host]]) as child:
+            wait_for(lambda: server.device.readings > 30, 60)
+            assert server.bench.levels[0] != 0.25
+            child.send_signal(signal.SIGTERM)
+            assert "process died" not in child.communicate(timeout=30)[1]  # the keeper had no need to step in
+        assert server.bench.levels[0] == 0.25
+
+
+def test_another_package_adds_a_driver_and_a_profile():
+    pytest.importorskip("pip")
+    pytest.importorskip("setuptools", "70.1")
+    Path("addon/lab_box").mkdir(parents=True)
+    Path("addon/pyproject.toml").write_text("""
+[project]
+name = "lab-box"
+version = "1"
+entry-points."tdas.drivers".constant = "lab_box:Constant"
+entry-points."tdas.profiles".lab-meter = "lab_box:METER"
+[tool.setuptools.package-data]
+lab_box = ["*.toml"]
+""")
+    Path("addon/lab_box/meter.toml").write_text('description = "The meter on the shelf"\n[[inputs]]\nread = "V?"\n')
+    Path("addon/lab_box/__init__.py").write_text("""
+from pathlib import Path
+from tdas.drivers import Driver
+METER = Path(__file__).with_name("meter.toml")
+class Constant(Driver):
+    def __init__(self, level): self.level = level
+    def open(self): return f"constant {self.level}"
+    def read(self): return [self.level]
+    def write(self, values): pass
+""")
+    install = ["install", "-q", "--no-deps", "--no-index", "--no-build-isolation", "--target", "site", "./addon"]
+    subprocess.run([sys.executable, "-m", "pip", *install], check=True)
+
+    def ask(*words):
+        return json.loads(subprocess.check_output([*TDAS, *words, "--json"], env={**os.environ, "PYTHONPATH": "site"}))
+
+    assert ask("list")["profiles"]["lab-meter"] == "The meter on the shelf"
+    assert ask("check", write({}, {"driver": "constant", "level": 0.5}))["instruments"] == {"box": "constant 0.5"}
+
+
+def test_the_fixture(tdas_rig):
+    with Session(tdas_rig(initial=[0.5, 0]).experiment) as session:
+        assert abs(session.acquire(4).input[-40:]).max() < 0.005
+    served = tdas_rig(served=True)
+    served.server.inject("nan", after=3)
+    with Session(served.experiment) as session:
+        session.advance(0.2)
+    assert (session.result.bad, served.bench.levels[0]) == (1, 0)
