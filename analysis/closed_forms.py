@@ -1,4 +1,4 @@
-"""The closed forms of Hövel and Schöll (2005), for the focus with diagonal coupling and unit input gain.
+"""The closed forms of Hövel and Schöll, for the focus with diagonal coupling and unit input gain.
 
 Two of them are called minimal gains in the paper but are only points on the boundary of the domain of
 control. `tdas.analysis.minimal_gain` finds the true minimum.

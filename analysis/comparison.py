@@ -291,7 +291,7 @@ def _explained(segments: list[Segment], assumed: Assumptions, tolerance: float) 
 
     wrong = [s for s in segments if s.verdict == "disagrees" and not held_back(s)]
     cause = None
-    if wrong:
+    if len(wrong) > 0.1 * len(segments):  # a few strays among the points of a sweep need no cause
         right = [s for s in segments if s.verdict == "agrees"]
         chosen = wrong[:: math.ceil(len(wrong) / 4)] + sorted(right, key=lambda s: s.control)[:2]
         cause = diagnose(assumed, [Case(s.settings or Control(0.0, 1.0), s.fit) for s in chosen], tolerance)

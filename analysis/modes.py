@@ -13,6 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from tdas.analysis.characteristic import Array
 from tdas.analysis.noise import Noise, Shaking, Whitener, assess, correlation, excess_near
+from tdas.base.units import with_error
 
 MAX_MODES = 5
 PRECISION = 1e-8
@@ -39,9 +40,8 @@ class Mode:
         return complex(self.rate, self.omega)
 
     def __str__(self) -> str:
-        return (
-            f"rate {self.rate:+.6g} ± {self.rate_error:.2g} /s, omega {self.omega:.6g} ± {self.omega_error:.2g} rad/s"
-        )
+        rate, omega = with_error(self.rate, self.rate_error), with_error(self.omega, self.omega_error)
+        return f"rate {rate} /s, omega {omega} rad/s"
 
 
 class _Solution(NamedTuple):

@@ -11,7 +11,7 @@ from typing import Any
 from tdas.analysis import figures
 from tdas.analysis.comparison import Analysis, Segment
 from tdas.base.files import PathLike, new_file
-from tdas.base.units import show
+from tdas.base.units import show, with_error
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; color: #222 }
@@ -55,7 +55,7 @@ def _table(segments: Iterable[Segment]) -> str:
         mode, predicted = segment.fit.measured, segment.predicted
         cells = [str(number), segment.title, segment.fit.trend]
         for key in ("rate", "omega"):
-            cells.append(f"{getattr(mode, key):.5g} ± {getattr(mode, key + '_error'):.2g}" if mode else "none")
+            cells.append(with_error(getattr(mode, key), getattr(mode, f"{key}_error")) if mode else "none")
             cells.append(f"{getattr(predicted, key):.5g}" if predicted else "none")
         row = "".join(f"<td>{escape(cell)}</td>" for cell in cells)
         rows.append(f'<tr>{row}<td class="{segment.verdict}">{segment.verdict}</td></tr>')

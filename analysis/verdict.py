@@ -32,7 +32,7 @@ class Prediction:
     """The rightmost few."""
 
     def __str__(self) -> str:
-        return f"rate {self.rate:+.6g} /s, omega {self.omega:.6g} rad/s"
+        return f"rate {self.rate:.6g} /s, omega {self.omega:.6g} rad/s"
 
 
 @dataclass(frozen=True)

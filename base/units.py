@@ -83,6 +83,19 @@ def show(value: float, unit: str) -> str:
     return f"{value / 1000.0**power:.3g} {'pnµm kMG'[power + 4].strip()}{unit}"
 
 
+def with_error(value: float, error: float) -> str:
+    """Format to the digits that the error leaves.
+
+    >>> with_error(-10.9843, 1.71)
+    '-11.0 ± 1.7'
+    """
+    if not 0 < error < math.inf:
+        return f"{value:.6g} ± {error:g}"
+    error = max(error, 1e-10 * abs(value))
+    digits = 1 - math.floor(math.log10(error))
+    return " ± ".join(f"{round(number, digits):z.{max(digits, 0)}f}" for number in (value, error))
+
+
 def _parse(text: str, unit: str, name: str) -> float:
     match = _QUANTITY.fullmatch(text.strip().replace("−", "-"))
     if match:

@@ -1,4 +1,4 @@
-"""Redraw the nine figures of Hövel and Schöll, Phys. Rev. E 72, 046203 (2005), into a folder."""
+"""Redraw the nine figures of Hövel and Schöll's paper on the control of unstable steady states, into a folder."""
 
 import math
 import sys

@@ -124,7 +124,7 @@ class _Tuner:
             f"the noise is {circuit.noise:.2g}."
         )
         plant = self._identify_ringing() if circuit.stable else self._quench_and_identify(self._probe())
-        self._say(_describe(plant))
+        self._session.note(_describe(plant))
         # A gain at which the noise alone would fill the output's range is of no use.
         chosen = design(plant.model(circuit.rate), circuit.headroom / (4 * circuit.noise + 1e-300))
         gain, delay = float(f"{chosen.gain:.5g}"), max(float(f"{chosen.delay:.5g}"), 1 / circuit.rate)

@@ -1,3 +1,4 @@
+import importlib.util
 import json
 import os
 import signal
@@ -75,7 +76,7 @@ def test_qcodes_parameters_conform_and_may_not_sleep():
     for check in CHECKS:
         check(Subject(lambda: QcodesDriver(level), [Port("level")], [Port("level", limits=LIMITS)], lambda: [level()]))
     for name in ("step", "inter_delay"):
-        slow = parameters.DelegateParameter("level", parameters.ManualParameter("source", **{name: 0.1}))
+        slow = parameters.DelegateParameter("level", source=parameters.ManualParameter("source", **{name: 0.1}))
         with pytest.raises(InputError, match=f"source.{name}"):
             QcodesDriver(slow).configure([], [Port("level", limits=LIMITS)])
 
@@ -128,8 +129,8 @@ def test_sigterm_is_safe_inside_a_host(host):
 
 
 def test_another_package_adds_a_driver_and_a_profile():
-    pytest.importorskip("pip")
-    pytest.importorskip("setuptools", "70.1")
+    if not all(map(importlib.util.find_spec, ("pip", "build"))):
+        pytest.skip("needs pip, and the extra `dev` for a recent setuptools")
     Path("addon/lab_box").mkdir(parents=True)
     Path("addon/pyproject.toml").write_text("""
 [project]
