@@ -266,7 +266,7 @@ def _straightened(found: ModeFit, mode: Mode, trimmed: bool) -> Mode:
 
 def _is_signal(found: ModeFit) -> bool:
     """Whether the modes stand clear of the meter's noise, and of the motion that the circuit's noise drives."""
-    return found.evidence > 60 and _leader(found.modes).amplitude > 5 * found.wander
+    return found.evidence > 60 and max(mode.amplitude for mode in found.modes) > 5 * found.wander
 
 
 def _trend(mode: Mode, span: float) -> Trend:

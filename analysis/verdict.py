@@ -95,6 +95,11 @@ def judge(found: Fit, predicted: Prediction, growth_rate: float, tolerance: floa
         / (turn_error + 1e-300),
     }
     if max(misses.values()) > 3 and not (found.poor_model and mode.rate * predicted.rate > 0):
+        reach = slack + 3 * math.hypot(error, turn_error)
+        if any(
+            abs(root - mode.exponent) < reach for root in predicted.roots if abs(root.imag - predicted.omega) > reach
+        ):
+            return "inconclusive", "The mode that shows is a predicted one, but the leading one does not show."
         off = " and ".join(name for name, miss in misses.items() if miss > 3)
         return "disagrees", f"Off by more than the tolerance and the errors allow: {off}."
     if found.poor_model or max(misses.values()) > 2 or error > 0.25 * scale:

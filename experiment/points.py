@@ -53,15 +53,31 @@ class PointMeter:
             circuit.step(2 * circuit.period)
             circuit.centre = float(circuit.take().signal.mean())
         cap = min(self._largest(gain), 3 * self._largest(hold.gain))
-        for share in (0.3, 0.01):  # the second try is for a growth so quick that the first was over too soon
-            level = min(max(share * cap, 3 * circuit.noise), 0.3 * cap)
-            self._settle(level / 2)
-            self._size = circuit.excite(level, self._size * level) / level
-            circuit.take()
-            start = self._session.time
-            if self._run(gain, delay, cap, level) > delay + 3 * circuit.period:
-                break
+        start, level = self._try(gain, delay, cap, 0.3)
+        if circuit.amplitude < level / 5 and level < 200 * circuit.noise:  # it decays: start louder, to see more of it
+            start, level = self._try(gain, delay, cap, 0.7)
+        for share in (0.3, 0.01):  # a growth so quick that it was over too soon needs a fainter start
+            if self._session.time - start < delay + 3 * circuit.period and level > 1.01 * share * cap:
+                start, level = self._try(gain, delay, cap, share)
         return round(start * circuit.rate), circuit.take()
+
+    def _try(self, gain: float, delay: float, cap: float, share: float) -> tuple[float, float]:
+        """Run the setting from `share` of the amplitude `cap`. Return when it began, and from which amplitude."""
+        circuit = self._circuit
+        level = max(share * cap, min(3 * circuit.noise, 0.3 * cap))
+        self._settle(level / 2)
+        self._size = circuit.excite(level, self._size * level) / level
+        circuit.take()
+        start = self._session.time
+        self._session.retune(gain=gain, delay=delay)
+
+        def over() -> bool:
+            faded = circuit.amplitude < max(circuit.noise, 1e-3 * level)
+            late = self._session.time - start > 4 * delay + 8 * circuit.period
+            return circuit.saturated or circuit.peak > cap + 3 * circuit.noise or (faded and late)
+
+        circuit.until(over, math.ceil(24 + 4 * delay / circuit.period), 0.25)
+        return start, level
 
     def _settle(self, level: float) -> None:
         circuit, hold = self._circuit, self._hold
@@ -76,15 +92,3 @@ class PointMeter:
                 "fixed point. Put one that does in [control]; `tdas tune` finds it.",
                 "not held",
             )
-
-    def _run(self, gain: float, delay: float, cap: float, level: float) -> float:
-        circuit, start = self._circuit, self._session.time
-        self._session.retune(gain=gain, delay=delay)
-
-        def over() -> bool:
-            faded = circuit.amplitude < max(circuit.noise, 1e-3 * level)
-            late = self._session.time - start > 4 * delay + 8 * circuit.period
-            return circuit.saturated or circuit.peak > cap + 3 * circuit.noise or (faded and late)
-
-        circuit.until(over, math.ceil(24 + 4 * delay / circuit.period), 0.25)
-        return self._session.time - start
