@@ -96,7 +96,7 @@ class _Capture:
             column = known[choose(str(wanted), known, "time column")]
         elif column is None and several and not first.name and not self._clock and (unit or not counter):
             steps = np.diff(self._data[:5000, 0])
-            column = 0 if (steps >= 0).all() and steps.any() else None
+            column = 0 if (steps >= 0).mean() > 0.95 and (steps > 0).mean() > 0.05 else None
         self._dropped |= {0} if counter else set()
         self._dropped |= set() if column is None else {column}
         if self._given:

@@ -14,6 +14,7 @@ _NUMBER = {
 }
 _OVER_RANGE = re.compile(r"([+-]?)(∞|inf(inity)?|over(load|range|flow)?|ovld|ol|1\.#INF\d*)", re.IGNORECASE)
 _MISSING = re.compile(r"[+-]?(nan|n/?a|n\.a\.|null|none|\?+|\ufffd+|-*|—|\*+|#[A-Z/0]+[!?]?|1\.#\w+)", re.IGNORECASE)
+_DRESSED = re.compile(r"[(+$€-]*\d+[.,]\d[\d,eE+-]*\s*\D+")  # a number with a unit, or in brackets
 _CLOCK = re.compile(r"(?:[\d/.-]{6,10}[ T]+)?(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?) ?([AP]M)?(?:Z|[+-]\d\d:?\d\d)?")
 
 
@@ -74,6 +75,15 @@ class Layout:
     """The column that holds clock times, if there is one."""
 
 
+def not_numbers(name: object, number: int, line: str, dialect: Dialect) -> InputError:
+    """The error for a line that should hold samples."""
+    return InputError(
+        f"Line {number} of {name} is not a row of numbers: {line.strip()[:70]!r}. Mend or remove it. Cells must be "
+        f"plain numbers, here with the decimal mark {dialect.decimal!r}, and with no units or thousands separators. "
+        "If the file holds several records, save one to a file."
+    )
+
+
 def find_layout(lines: list[str], name: str) -> Layout:
     """Find the layout from a file's first lines."""
     numbered = {i: line for i, line in enumerate(lines) if line.strip(' \t,;"\xa0') and not COMMENT.match(line)}
@@ -104,6 +114,21 @@ def find_layout(lines: list[str], name: str) -> Layout:
         beside = column < usual[0] and any("t" in kind[: column + 1] for kind in samples[:20])
         if column in usual or ("n" in letters and "t" not in letters and not beside):
             columns.append(column)
+    # Neither a spoilt first row nor a column of spoilt numbers may pass as a heading or a label.
+    above = dialect.split(lines[rows[place - 1]]) if place else []
+    fractions = sum(
+        dialect.kind(cell) == "n" and dialect.decimal in cell for cell in above[columns[0] : columns[-1] + 1]
+    )
+    if (
+        len(above) == len(samples[0])
+        and rows[place - 1] == rows[place] - 1
+        and "t" not in samples[0]
+        and 0 < len(columns) - 1 <= fractions
+    ):
+        raise not_numbers(name, rows[place - 1] + 1, lines[rows[place - 1]], dialect)
+    for column, cell in enumerate(dialect.split(lines[rows[place]])):
+        if _DRESSED.fullmatch(cell) and all(kind[column : column + 1] == "t" for kind in samples):
+            raise not_numbers(name, rows[place] + 1, lines[rows[place]], dialect)
     clock = samples[-1].find("c")
     return Layout(dialect, rows[place], columns, None if clock < 0 else clock)
 

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from tdas.base.errors import InputError
 from tdas.base.files import detect_encoding, read_head
-from tdas.records.layout import COMMENT, Layout, find_layout, time_of_day
+from tdas.records.layout import COMMENT, Layout, find_layout, not_numbers, time_of_day
 
 Rows = NDArray[np.float64]
 MAX_BYTES = 2 << 30
@@ -140,12 +140,7 @@ class TextTable:
             if None in values and layout.dialect.kind(cells[0]) == "t" and not re.search(r"\d", cells[0]):
                 self._stray = self._stray or (number, line)  # such as "Mean,0.5"
             elif None in values or self._stray:
-                number, line = self._stray or (number, line)
-                raise InputError(
-                    f"Line {number} of {self._path} is not a row of numbers: {line.strip()[:70]!r}. Mend or remove "
-                    f"it (the decimal mark here is {layout.dialect.decimal!r}, with no thousands separator). "
-                    "If the file holds several records, save one to a file."
-                )
+                raise not_numbers(self._path, *(self._stray or (number, line)), layout.dialect)
             else:
                 rows.append(values)
         return np.array(rows, float).reshape(-1, len(layout.columns) + clock)
