@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tdas.analysis.characteristic import Array
+from tdas.analysis.judgement import flaws, has_harmonics, is_bent, is_signal, is_tangled, leader, outdoes, straightened
 from tdas.analysis.modes import MAX_MODES, Mode, ModeFit
 from tdas.analysis.window import Trace, Window, clipped, find_window, periods, quantum
 from tdas.base.errors import InputError
@@ -49,13 +50,13 @@ def fit(
     *,
     whole: bool = False,
     saturated: ArrayLike | None = None,
-    driven: bool = True,
+    foreign: bool = True,
     max_modes: int = MAX_MODES,
 ) -> Fit:
     """Fit damped modes to samples of shape [n] or [n, channels], at times in s that may be uneven.
 
     The linear stretch is found unaided, unless `whole` asks for all samples. `saturated` marks samples at which
-    the loop was not linear. `driven=False` says that there is no slower drive under the oscillation.
+    the loop was not linear. `foreign=False` says that they are from a log, with no slower drive under them.
 
     >>> t = np.linspace(0, 10, 500)
     >>> round(fit(t, 2 + np.exp(-0.4 * t) * np.cos(5 * t)).measured.rate, 6)
@@ -70,10 +71,10 @@ def fit(
     leads = [
         _Lead(trace, channel, period * trace.step, whole, max_modes)
         for channel in moving
-        for period in periods(trace.even(channel)[1], driven)
+        for period in periods(trace.even(channel)[1], foreign)
     ]
     lead = max(leads, key=lambda candidate: candidate.merit) if len(leads) > 1 else leads[0]
-    return lead.result()
+    return lead.result(foreign)
 
 
 def _trace(time: ArrayLike, values: ArrayLike, saturated: ArrayLike | None) -> Trace:
@@ -88,20 +89,6 @@ def _trace(time: ArrayLike, values: ArrayLike, saturated: ArrayLike | None) -> T
     good = np.isfinite(y).all(axis=1) & (np.diff(t, prepend=-np.inf) > 0)
     spoilt = spoilt | np.roll(np.isinf(y).any(axis=1), 1)  # on the sample after, as this one is dropped
     return Trace(t, y, np.ones(len(t)), spoilt).part(good)
-
-
-def _leader(modes: list[Mode]) -> Mode:
-    """The rightmost mode that is neither a trifle, nor hum, nor the trace of a saturating growth."""
-    strongest = max(modes, key=lambda mode: mode.share)
-
-    def counts(mode: Mode) -> bool:
-        hum = mode.share < 0.2 and abs(mode.rate) < 0.1 * abs(strongest.rate)
-        bend = mode.rate > 1.7 * strongest.rate > 0 and abs(mode.omega - strongest.omega) < 1.5 * mode.rate
-        vague = mode.share < 0.2 and mode.rate - strongest.rate < 2 * mode.rate_error > 6 * strongest.rate_error
-        harmonic = mode.omega > 1.9 * strongest.omega > 0 and mode.share < 0.2
-        return mode is strongest or (mode.share > 0.02 and not (hum or bend or vague or harmonic))
-
-    return next(filter(counts, modes))
 
 
 class _Lead:
@@ -133,9 +120,9 @@ class _Lead:
     @property
     def merit(self) -> float:
         """Clean ringing ranks first, then a clean steady oscillation."""
-        if self._first is None or not _is_signal(self._first):
+        if self._first is None or not is_signal(self._first):
             return -math.inf
-        mode = _leader(self._first.modes)
+        mode = leader(self._first)
         turns = mode.omega * self._period / math.tau
         if turns > 2:  # averaged for a longer period, it may be an alias
             return -100.0
@@ -148,34 +135,23 @@ class _Lead:
         changing = _trend(mode, self._first.span) != "steady"
         return -math.log(self._first.misfit + 1e-3) + 5 * rings + 5 * (rings and changing)
 
-    def result(self) -> Fit:
+    def result(self, foreign: bool) -> Fit:
         self._gather_channels()
-        best, first = (self._fit(self._window.loud, self._window.quiet), None) if self._fixed else self._trimmed()
-        if best is None or not _is_signal(best):
+        loud, quiet, _, stride, _ = self._window
+        best, trimmed = (self._fit(loud, quiet), False) if self._fixed else self._trimmed()
+        if best is None or not is_signal(best):
             return Fit(notes=("No oscillation stands out from the noise.",))
-        mode, notes = _leader(best.modes), []
-        mode = _straightened(best, mode, trimmed=first is not None)
+        mode = straightened(best, trimmed)
+        # In a loop of our own the loud end is the limit cycle, which is expected to have another frequency.
+        edge = best.start + best.span * (stride < 0)
+        notes = flaws(best, self._fit(loud, edge, 1) if trimmed and foreign else None)
         trend = _trend(mode, best.span)
+        poor = bool(notes)
         if trend == "steady" and mode.rate_error * best.span > 0.3:
             return Fit(notes=("The signal is too short, weak or irregular to show a rate.",))
-        if trend == "steady" and any(
-            abs(m.omega / (mode.omega or math.inf) - k) < 0.02 for m in best.modes for k in (2, 3)
-        ):
+        if trend == "steady" and has_harmonics(best):
             notes.append("A limit cycle: it has harmonics and a constant amplitude, so it shows no linear rate.")
             mode = dataclasses.replace(mode, rate_error=math.hypot(mode.rate_error, mode.rate))
-        poor = best.correlation > 0.5 and (best.misfit > 0.3 or (best.misfit > 0.03 and best.unevenness > 3))
-        if poor:
-            notes.append(
-                f"Damped modes describe this poorly: {best.misfit:.0%} of the signal is left, and it is not white."
-            )
-        if first is not None and trend != "steady":
-            loud = max(first.modes, key=lambda other: other.share)
-            if min(abs(loud.omega - other.omega) for other in best.modes) > 0.02 * mode.omega + 3 * mode.omega_error:
-                poor = True
-                notes.append(
-                    f"The frequency depends on the amplitude ({loud.omega:.4g} rad/s where loud). "
-                    "The values are for small signals."
-                )
         window = (best.start, best.start + best.span)
         return Fit(
             trend, mode, tuple(best.modes), window, poor, tuple(notes), lambda t: best.curve(t)[:, 0], self._channels[0]
@@ -195,24 +171,25 @@ class _Lead:
         bar = min(5 * misfits[self._channels[0]] + 0.01, 0.9)
         self._channels += [int(other) for other in np.flatnonzero(misfits < bar) if other not in self._channels][:3]
 
-    def _trimmed(self) -> tuple[ModeFit | None, ModeFit | None]:
-        """Trim the loud end until the exponent stops moving. Return that fit, and the untrimmed one if it differs."""
+    def _trimmed(self) -> tuple[ModeFit | None, bool]:
+        """Trim the loud end until the exponent stops moving. Return that fit, and whether anything was trimmed."""
         loud, quiet, limit, stride, _ = self._window
         first = best = self._fit(loud, quiet)
         for trims in range(1, 16):
             if best is None or (quiet - loud) / stride < trims + 3:
                 break
             probes = (self._fit(loud + more * stride, quiet, best.modes) for more in (trims, trims + 1))
-            tangled = len(_near(best, _leader(best.modes))) > 1  # a cluster of modes is mimicking a nonlinearity
-            if not tangled and not any(probe and _outdoes(probe, best) for probe in probes):
+            # A chance contradiction would cost the loudest samples, so a plain fit is given up less readily.
+            bar = 4.5 if best is first and len(best.modes) == 1 and not is_bent(best) else 3.0
+            if not is_tangled(best) and not any(probe and outdoes(probe, best, bar) for probe in probes):
                 break
             narrower = self._fit(loud + trims * stride, quiet)
-            if narrower is None or not _is_signal(narrower):
+            if narrower is None or not is_signal(narrower):
                 break
             best = narrower
         if best is not None and best is first:
-            return self._extended(best, loud, quiet, limit), None
-        return best, first
+            return self._extended(best, loud, quiet, limit), False
+        return best, True
 
     def _extended(self, core: ModeFit, loud: float, quiet: float, limit: float) -> ModeFit:
         """Take in the samples beyond the loud end, as far as the fit foretells them."""
@@ -221,52 +198,12 @@ class _Lead:
         scatter = (inside.values[:, self._channels] - core.curve(inside.time)).std(axis=0)
         with np.errstate(all="ignore"):
             foretold = core.curve(part.time)
-        slack = 5 * scatter + 3 * core.misfit * np.abs(
-            foretold - inside.values[:, self._channels].mean(axis=0)
-        ) / math.sqrt(len(inside.time))
+        swing = np.abs(foretold - inside.values[:, self._channels].mean(axis=0))
+        slack = 5 * scatter + 3 * swing * core.misfit / math.sqrt(len(inside.time))
         fine = int(np.append((np.abs(part.values[:, self._channels] - foretold) < slack).all(axis=1), False).argmin())
         wider = self._fit(part.time[fine - 1], quiet) if fine > 1 else None
-        better = wider and not _moved(wider, core) and _leader(wider.modes).rate_error < _leader(core.modes).rate_error
+        better = wider and not outdoes(core, wider, 4.0) and leader(wider).rate_error < leader(core).rate_error
         return wider if wider and better else core
-
-
-def _outdoes(narrow: ModeFit, wide: ModeFit) -> bool:
-    """Whether dropping the loud end changed the result, or sharpened it."""
-    return _moved(wide, narrow) or _leader(wide.modes).rate_error > 1.3 * _leader(narrow.modes).rate_error
-
-
-def _moved(wide: ModeFit, narrow: ModeFit) -> bool:
-    """Whether the fit to part of a window contradicts the fit to all of it."""
-    mode = _leader(wide.modes)
-    other = min(narrow.modes, key=lambda candidate: abs(candidate.exponent - mode.exponent))
-    pairs = (
-        (mode.rate - other.rate, mode.rate_error, other.rate_error),
-        (mode.omega - other.omega, mode.omega_error, other.omega_error),
-    )
-    return any(gap**2 > 9 * max(abs(b**2 - a**2), 0.5 * b**2) for gap, a, b in pairs)
-
-
-def _near(found: ModeFit, mode: Mode) -> list[Mode]:
-    """The other modes whose frequency hardly differs from this one's within their lifetime."""
-    return [m for m in found.modes if m is not mode and m.omega and abs(m.omega - mode.omega) < abs(m.rate)]
-
-
-def _straightened(found: ModeFit, mode: Mode, trimmed: bool) -> Mode:
-    """Where there are signs of nonlinearity, allow for one order more of it than can be seen.
-
-    A bias that is just too small to be detected is still larger than the error.
-    """
-    near = _near(found, mode)
-    if abs(mode.rate) * found.span < 1 or any(m.rate / mode.rate < 1.7 for m in near):
-        return mode
-    allowed = found.unbent(mode, 1 + bool(near))
-    visible = (allowed.rate - mode.rate) ** 2 > 6 * abs(allowed.rate_error**2 - mode.rate_error**2)
-    return allowed if (trimmed or near or visible) and allowed.rate_error < 0.2 * abs(mode.rate) else mode
-
-
-def _is_signal(found: ModeFit) -> bool:
-    """Whether the modes stand clear of the meter's noise, and of the motion that the circuit's noise drives."""
-    return found.evidence > 60 and max(mode.amplitude for mode in found.modes) > 5 * found.wander
 
 
 def _trend(mode: Mode, span: float) -> Trend:

@@ -116,7 +116,7 @@ class LiveState:
             if rows != self._fitted:
                 self._fitted = rows
                 samples = Reader(log, [0], experiment.outputs, experiment.loop.rate).read(*rows)
-                found = fit(samples.time, samples.values, saturated=samples.saturated, driven=False, max_modes=2)
+                found = fit(samples.time, samples.values, saturated=samples.saturated, foreign=False, max_modes=2)
                 predicted = model and spectrum(model, control.gain * control.enabled, control.delay, 1).rate
                 mode = found.measured and vars(found.measured)
                 self._estimate = {"since": since, "trend": found.trend, "measured": mode, "predicted": predicted}

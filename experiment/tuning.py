@@ -238,7 +238,7 @@ class _Tuner:
         time, signal, force = circuit.take()
         late = time > time[0] + delay + plant.io_latency
         return fit(
-            time[late], signal[late], saturated=np.abs(force[late]) >= 0.999 * circuit.headroom, driven=False
+            time[late], signal[late], saturated=np.abs(force[late]) >= 0.999 * circuit.headroom, foreign=False
         ).measured
 
     def _failure(self, plant: Identified, saturated: bool) -> NoSolutionError:
