@@ -215,9 +215,8 @@ def _explain(model: Model, search: _Search, best: Setting, max_gain: float) -> N
         return NoSolutionError(f"{head} It takes a gain above {max_gain:.3g}.", "too little drive")
     if model.total_latency and works(**quicker(0.0)):
         share = largest_share(quicker)
-        cures = [f"a latency of {show((model.latency + model.io_latency) * share, 's')} or less"] * bool(
-            model.latency + model.io_latency
-        )
+        latency = model.latency + model.io_latency
+        cures = [f"a latency of {show(latency * share, 's')} or less"] if latency else []
         cures += [f"a loop rate of {show(model.loop_rate / share, 'Hz')} or more"] if model.loop_rate and share else []
         cure = f"It would work with {' and '.join(cures)}." if share else "Only a loop over 30 times quicker would do."
         return NoSolutionError(f"{head} The loop is too slow for this plant. {cure}", "too much latency")
@@ -225,7 +224,7 @@ def _explain(model: Model, search: _Search, best: Setting, max_gain: float) -> N
         return NoSolutionError(f"{head} The filter is too slow: raise the cut-off or leave it out.", "filter too slow")
     return NoSolutionError(
         f"{head} Even an instant loop would fail: the plant grows too fast for its frequency "
-        f"({model.plant.leader.real:.3g}/s at {search.speed:.3g} rad/s) or is coupled at a poor phase. "
+        f"({model.plant.leader.real:.3g}/s at {model.plant.leader.imag:.3g} rad/s) or is coupled at a poor phase. "
         "Try memory, another coupling, or a circuit nearer to its threshold.",
         "too unstable",
     )

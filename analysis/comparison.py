@@ -140,7 +140,8 @@ class Analysis:
         verdicts = [segment.verdict for segment in self.segments]
         counts = ", ".join(f"{verdicts.count(word)} {word}" for word in ("agrees", "inconclusive", "disagrees"))
         decaying = sum(segment.fit.trend == "decaying" for segment in self.segments)
-        causes = {segment.cause.text for segment in self.segments if segment.cause}
+        causes = [f"disagrees: {segment.title}" for segment in self.segments if segment.verdict == "disagrees"][:10]
+        causes += sorted({segment.cause.text for segment in self.segments if segment.cause})
         return "\n".join([f"{len(verdicts)} points, {decaying} decaying. Verdicts: {counts}.", *causes, *self.notes])
 
 
@@ -167,22 +168,11 @@ def compare(
     timing = Timing.of(recording) if "latency" in recording else None
     stated, notes = conditions.plant, list(recording.header.notes.get("remarks", []))
     latency = stated.io_latency if stated and stated.io_latency is not None else timing.io_latency if timing else 0.0
-    first = 0 if window[0] is None else recording.find("time", window[0])
-    last = len(recording) if window[1] is None else recording.find("time", math.nextafter(window[1], math.inf))
-    if first >= last and window != (None, None):
-        span = (
-            "It runs from {:.6g} to {:.6g} s.".format(
-                *(recording.read("time", at, at + 1)[0] for at in (0, len(recording) - 1))
-            )
-            if len(recording)
-            else ""
-        )
-        raise InputError(f"The recording has no samples between --from and --to. {span}")
-    stretches = [
-        s._replace(start=max(s.start, first), stop=min(s.stop, last))
-        for s in find_stretches(recording)
-        if s.start < last and s.stop > first
-    ]
+    if not len(recording):
+        notes.append("The log holds no samples: the run ended before its first tick.")
+    if recording.header.kind == "tune":
+        notes += [event.detail["message"] for event in recording.events if event.kind == "note"]
+    stretches = _within(recording, *window)
     reader, segments = Reader(recording, channels, conditions.outputs, conditions.loop_rate), []
     for stretch in stretches:
         segment = _measure(recording, reader, stretch, latency, by_hand=window != (None, None))
@@ -205,7 +195,9 @@ def compare(
             stated = dataclasses.replace(stated, io_latency=latency, io_latency_error=latency / 2)
             notes.append(f"The I/O latency, {show(latency, 's')}, is the one that the run measured.")
         assumed = Assumptions(stated, conditions.loop_rate)
-        segments = _explained([_judged(s, assumed, tolerance, s is source) for s in segments], assumed, tolerance)
+        loudest = float(np.fmax.reduce([s.envelope[1].max() for s in segments if s.envelope], initial=0.0))
+        segments = [_judged(s, assumed, tolerance, s is source, loudest) for s in segments]
+        segments = _explained(segments, assumed, tolerance)
     if timing and timing.missed > 0.02 * timing.ticks:
         notes.append(f"{timing.missed} ticks were missed, which the prediction does not allow for.")
     return Analysis(
@@ -213,9 +205,21 @@ def compare(
     )
 
 
+def _within(recording: Recording, start: float | None, stop: float | None) -> list[Stretch]:
+    first = 0 if start is None else recording.find("time", start)
+    last = len(recording) if stop is None else recording.find("time", math.nextafter(stop, math.inf))
+    if first >= last and len(recording):
+        span = _span(*(float(recording.read("time", row, row + 1)[0]) for row in (0, len(recording) - 1)))
+        raise InputError(f"The recording has no samples between --from and --to. It runs from {span}.")
+    cut = [Stretch(max(s.start, first), min(s.stop, last), s.control) for s in find_stretches(recording)]
+    return [stretch for stretch in cut if stretch.start < stretch.stop]
+
+
 def _measure(recording: Recording, reader: Reader, stretch: Stretch, latency: float, by_hand: bool) -> Segment:
     samples, control = reader.read(stretch.start, stretch.stop), stretch.control
     start, stop = (float(recording.read("time", row, row + 1)[0]) for row in (stretch.start, stretch.stop - 1))
+    if control and not control.active:  # a resting output may lie on its limit
+        samples.saturated[:] = False
     used = samples
     if control and not by_hand:  # until the delay has passed, the force still depends on the settings before
         settling = latency + (control.delay + control.latency) * control.active
@@ -228,7 +232,7 @@ def _measure(recording: Recording, reader: Reader, stretch: Stretch, latency: fl
         used.values,
         whole=by_hand or is_point,
         saturated=used.saturated,
-        foreign=control is None,
+        loop=control and ("closed" if control.active else "open"),
         max_modes=3 if is_point else 5,
     )
     inside = used.saturated[slice(*used.time.searchsorted(found.window))] if found.window else used.saturated
@@ -274,12 +278,14 @@ def _plant_from(segments: Sequence[Segment], channels: int) -> tuple[Segment | N
     return source, StatedPlant(plant, None, mode.rate_error, mode.omega_error)
 
 
-def _judged(segment: Segment, assumed: Assumptions, tolerance: float, is_source: bool) -> Segment:
+def _judged(segment: Segment, assumed: Assumptions, tolerance: float, is_source: bool, loudest: float) -> Segment:
     if is_source:
         return dataclasses.replace(segment, reason="The plant was taken from this stretch, so it proves nothing.")
     mode = segment.fit.measured
     predicted = assumed.predict(segment.settings or Control(0.0, 1.0), mode.omega if mode else None)
     verdict, reason = judge(segment.fit, predicted, assumed.stated.plant.leader.real, tolerance)
+    if verdict == "disagrees" and segment.fit.trend == "steady" and mode and mode.amplitude < 0.03 * loudest:
+        verdict, reason = "inconclusive", "Only a faint oscillation is left, such as a converter's steps keep up."
     return dataclasses.replace(segment, predicted=predicted, verdict=verdict, reason=reason)
 
 
@@ -295,12 +301,17 @@ def _explained(segments: list[Segment], assumed: Assumptions, tolerance: float) 
         right = [s for s in segments if s.verdict == "agrees"]
         chosen = wrong[:: math.ceil(len(wrong) / 4)] + sorted(right, key=lambda s: s.control)[:2]
         cause = diagnose(assumed, [Case(s.settings or Control(0.0, 1.0), s.fit) for s in chosen], tolerance)
-    limits = Cause(
-        "saturation",
-        None,
-        "The best single cause: saturation. An output sat at its limit; widen the limits or start smaller.",
-    )
-    return [
-        dataclasses.replace(s, cause=limits if held_back(s) else cause) if s.verdict == "disagrees" else s
-        for s in segments
-    ]
+
+    def explained(segment: Segment) -> Segment:
+        limited = f"An output was held back by its limits or its slew for {segment.saturated:.0%} of the window."
+        if held_back(segment):
+            return dataclasses.replace(
+                segment, cause=Cause("saturation", None, f"The best single cause: saturation. {limited}")
+            )
+        if cause and segment.saturated > 0.1:
+            return dataclasses.replace(
+                segment, cause=dataclasses.replace(cause, text=f"{cause.text} {limited} Rule that out first.")
+            )
+        return dataclasses.replace(segment, cause=cause)
+
+    return [explained(segment) if segment.verdict == "disagrees" else segment for segment in segments]

@@ -11,7 +11,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tdas.analysis.characteristic import Array
-from tdas.analysis.judgement import flaws, has_harmonics, is_bent, is_signal, is_tangled, leader, outdoes, straightened
+from tdas.analysis.judgement import (
+    flaws,
+    has_harmonics,
+    is_bent,
+    is_blend,
+    is_signal,
+    is_split,
+    is_tangled,
+    leader,
+    outdoes,
+    straightened,
+)
 from tdas.analysis.modes import MAX_MODES, Mode, ModeFit
 from tdas.analysis.window import Trace, Window, clipped, find_window, periods, quantum
 from tdas.base.errors import InputError
@@ -50,13 +61,13 @@ def fit(
     *,
     whole: bool = False,
     saturated: ArrayLike | None = None,
-    foreign: bool = True,
+    loop: Literal["open", "closed"] | None = None,
     max_modes: int = MAX_MODES,
 ) -> Fit:
     """Fit damped modes to samples of shape [n] or [n, channels], at times in s that may be uneven.
 
     The linear stretch is found unaided, unless `whole` asks for all samples. `saturated` marks samples at which
-    the loop was not linear. `foreign=False` says that they are from a log, with no slower drive under them.
+    the loop was not linear. `loop` says that the circuit ran free or under control, with no other drive on it.
 
     >>> t = np.linspace(0, 10, 500)
     >>> round(fit(t, 2 + np.exp(-0.4 * t) * np.cos(5 * t)).measured.rate, 6)
@@ -71,10 +82,10 @@ def fit(
     leads = [
         _Lead(trace, channel, period * trace.step, whole, max_modes)
         for channel in moving
-        for period in periods(trace.even(channel)[1], foreign)
+        for period in periods(trace.even(channel)[1], loop is None)
     ]
     lead = max(leads, key=lambda candidate: candidate.merit) if len(leads) > 1 else leads[0]
-    return lead.result(foreign)
+    return lead.result(loop)
 
 
 def _trace(time: ArrayLike, values: ArrayLike, saturated: ArrayLike | None) -> Trace:
@@ -98,11 +109,11 @@ class _Lead:
         signal, span = trace.values[:, channel], trace.time[-1] - trace.time[0]
         self._raw = trace._replace(spoilt=trace.spoilt | clipped(signal))
         self._channels, self._period = [channel], min(period, span)
-        self._fixed, self._max_modes = whole, max_modes
+        self._fixed, self._max_modes, self._quantum = whole, max_modes, quantum(signal)
         self._window = Window(trace.time[0], trace.time[-1], trace.time[0], span / 8, 0.0)
         if not whole and period < span / 2:
             coarse = self._raw.averaged(period / _PER_PERIOD)
-            self._window = find_window(coarse, channel, period, quantum(signal))
+            self._window = find_window(coarse, channel, period, self._quantum)
 
     @functools.cached_property
     def _first(self) -> ModeFit | None:
@@ -135,16 +146,20 @@ class _Lead:
         changing = _trend(mode, self._first.span) != "steady"
         return -math.log(self._first.misfit + 1e-3) + 5 * rings + 5 * (rings and changing)
 
-    def result(self, foreign: bool) -> Fit:
+    def result(self, loop: str | None) -> Fit:
         self._gather_channels()
         loud, quiet, _, stride, _ = self._window
         best, trimmed = (self._fit(loud, quiet), False) if self._fixed else self._trimmed()
         if best is None or not is_signal(best):
             return Fit(notes=("No oscillation stands out from the noise.",))
-        mode = straightened(best, trimmed)
+        if is_split(best):
+            best, trimmed = self._fit(best.start, best.start + best.span, 1) or best, True
+        mode = straightened(best, trimmed or bool(self._raw.spoilt.any()))
+        if mode.amplitude < 2 * self._quantum:
+            return Fit(notes=("The signal moves by only a few steps of the converter.",))
         # In a loop of our own the loud end is the limit cycle, which is expected to have another frequency.
         edge = best.start + best.span * (stride < 0)
-        notes = flaws(best, self._fit(loud, edge, 1) if trimmed and foreign else None)
+        notes = flaws(best, self._fit(loud, edge, 1) if trimmed and loop is None else None)
         trend = _trend(mode, best.span)
         poor = bool(notes)
         if trend == "steady" and mode.rate_error * best.span > 0.3:
@@ -152,6 +167,11 @@ class _Lead:
         if trend == "steady" and has_harmonics(best):
             notes.append("A limit cycle: it has harmonics and a constant amplitude, so it shows no linear rate.")
             mode = dataclasses.replace(mode, rate_error=math.hypot(mode.rate_error, mode.rate))
+        if loop == "closed" and is_blend(best):
+            notes.append("It sinks into the noise too soon to tell its modes apart, so the rate is only rough.")
+            blur = 0.3 * mode.rate
+            errors = {key: math.hypot(getattr(mode, key), blur) for key in ("rate_error", "omega_error")}
+            mode = dataclasses.replace(mode, **errors)
         window = (best.start, best.start + best.span)
         return Fit(
             trend, mode, tuple(best.modes), window, poor, tuple(notes), lambda t: best.curve(t)[:, 0], self._channels[0]

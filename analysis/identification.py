@@ -134,7 +134,7 @@ def identify(records: Sequence[Record], centre: float, omega: float, growth_rate
     values = (
         *(x[0] * omega, errors[0] * omega, x[1] * omega, errors[1] * omega),
         *(abs(gain), size_error, cmath.phase(gain), min(turn_error / (abs(gain) + 1e-300), math.pi)),
-        *(x[2] * period, errors[2] * period),
+        *(round(x[2], 5) * period, errors[2] * period),
     )
     return Identified(*map(float, values))
 

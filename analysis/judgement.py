@@ -43,7 +43,24 @@ def _near(found: ModeFit) -> list[Mode]:
 
 def is_tangled(found: ModeFit) -> bool:
     """Whether a cluster of modes around the leader is mimicking a nonlinearity."""
-    return len(_near(found)) > 1
+    return len(_near(found)) > 1 or is_split(found)
+
+
+def is_split(found: ModeFit) -> bool:
+    """Whether a saturating growth has been fitted as the first half of a beat."""
+    lead = leader(found)
+    twins = [m for m in found.modes if m.share > 0.02 and abs(m.omega - lead.omega) * found.span < math.tau]
+    return lead.rate > 0 and len(twins) > 1
+
+
+def is_blend(found: ModeFit) -> bool:
+    """Whether a lone mode of a closed loop may be two that the noise hides.
+
+    A delay loop that decays within a period or two always has a second mode near the lead.
+    """
+    lead = leader(found)
+    alone = sum(mode.share > 0.02 and mode.omega > 0 for mode in found.modes) < 2
+    return alone and -lead.rate > 0.15 * lead.omega and lead.rate_error > 0.02 * -lead.rate
 
 
 def is_bent(found: ModeFit) -> bool:
@@ -53,7 +70,7 @@ def is_bent(found: ModeFit) -> bool:
     return (allowed.rate - lead.rate) ** 2 > 11 * abs(allowed.rate_error**2 - lead.rate_error**2)
 
 
-def straightened(found: ModeFit, trimmed: bool) -> Mode:
+def straightened(found: ModeFit, suspect: bool) -> Mode:
     """The leader. Where there are signs of nonlinearity, one order more of it is allowed for than can be seen.
 
     A bias that is just too small to be detected is still larger than the error.
@@ -61,7 +78,7 @@ def straightened(found: ModeFit, trimmed: bool) -> Mode:
     lead, near = leader(found), _near(found)
     if abs(lead.rate) * found.span < 1 or any(mode.rate / lead.rate < _BEND for mode in near):
         return lead
-    allowed = found.unbent(lead, 1 + bool(near)) if trimmed or near or is_bent(found) else lead
+    allowed = found.unbent(lead, 1 + bool(near)) if suspect or near or is_bent(found) else lead
     return allowed if allowed.rate_error < 0.2 * abs(lead.rate) else lead
 
 
@@ -89,6 +106,7 @@ def flaws(found: ModeFit, trimmed_off: ModeFit | None) -> list[str]:
         slack = 0.03 * lead.omega + 3 * lead.omega_error
         if not min(lasting, default=loud) - slack < loud < max(lasting, default=loud) + slack:
             notes.append(
-                f"The frequency depends on the amplitude ({loud:.4g} rad/s where loud). The values are for small signals."
+                f"The frequency depends on the amplitude ({loud:.4g} rad/s where loud). "
+                "The values are for small signals."
             )
     return notes

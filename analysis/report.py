@@ -10,7 +10,7 @@ from typing import Any
 
 from tdas.analysis import figures
 from tdas.analysis.comparison import Analysis, Segment
-from tdas.base.files import PathLike, new_file
+from tdas.base.files import PathLike, new_file, require_new
 from tdas.base.units import show, with_error
 
 _STYLE = """
@@ -24,6 +24,7 @@ tr.note { border: none; color: #555; font-size: 13px } figure { margin: 1.5rem 0
 
 def write_report(analysis: Analysis, path: PathLike, title: str = "Decay rates") -> None:
     """Write the verdicts, the figures and the settings to a new HTML file."""
+    require_new(path, ".html")
     header, timing = analysis.header, analysis.timing
     facts = [*analysis.notes, f"The tolerance on the rate is {analysis.tolerance:.1%}; errors are one standard error."]
     if timing:

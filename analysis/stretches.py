@@ -54,7 +54,8 @@ def find_stretches(recording: Recording) -> list[Stretch]:
                 row = stretches.pop().start
             stretches.append(Stretch(row, stop, control))
             broken = False
-    return stretches
+    # Between its first and its last stretch, a tuning is hundreds of probes.
+    return stretches[:1] + stretches[1:][-1:] if recording.header.kind == "tune" else stretches
 
 
 class Samples(NamedTuple):
@@ -102,7 +103,7 @@ class Reader:
             held = np.zeros(len(block["time"]), bool)
             for place, output in enumerate(self._outputs):
                 written = block["output"][:, place]
-                held |= ((written <= output.limits[0]) | (written >= output.limits[1])) & (written != output.offset)
+                held |= (written <= output.limits[0]) | (written >= output.limits[1])
                 if output.slew:
                     held[1:] |= np.abs(np.diff(written)) >= 0.999999 * output.slew / self._rate
             columns = (block["time"], block["input"][:, self._channels], held)

@@ -119,7 +119,7 @@ class Cause:
     """The single change that would explain a disagreement best."""
 
     name: str
-    """latency, input gain, input sign, growth rate, frequency or saturation."""
+    """latency, input gain, input sign, growth rate, frequency, saturation or unknown."""
     value: float | None
     """The extra latency in s, the factor on the input gain, or the true growth rate or frequency."""
     text: str
@@ -137,9 +137,8 @@ def diagnose(assumed: Assumptions, cases: Sequence[Case], tolerance: float) -> C
             root, mode = assumed.leader(control, **change), found.measured
             least = floor * max(abs(mode.rate), size)
             if found.trend == "steady":  # a limit cycle says only that the rate is not negative, and roughly ω
-                total += (min(root.real, 0) / (least + 0.05 * size)) ** 2 + (
-                    (root.imag - mode.omega) / (0.01 * abs(pole))
-                ) ** 2
+                total += (min(root.real, 0) / (least + 0.05 * size)) ** 2
+                total += ((root.imag - mode.omega) / (0.01 * abs(pole))) ** 2
                 continue
             twin = min((m for m in found.modes if m.share > 0.02), key=lambda m: abs(m.exponent - root))
             total += (root.real - mode.rate) ** 2 / (mode.rate_error**2 + least**2)
@@ -151,7 +150,9 @@ def diagnose(assumed: Assumptions, cases: Sequence[Case], tolerance: float) -> C
         bounds = grid[max(place - 1, 0)], grid[min(place + 1, len(grid) - 1)]
         options = {"xatol": 1e-3 * (bounds[1] - bounds[0])}
         fitted = scipy.optimize.minimize_scalar(lambda x: misfit(1e-3, **{key: x}), bounds=bounds, options=options)
-        return float(fitted.fun), misfit(tolerance, **{key: fitted.x}), words(float(fitted.x))
+        beyond = abs(fitted.x - grid[-1]) < 0.02 * (grid[-1] - grid[-2]) or (key != "latency" and place == 0)
+        cause = Cause("unknown", None, "") if beyond else words(float(fitted.x))
+        return float(fitted.fun), misfit(tolerance, **{key: fitted.x}), cause
 
     def gain(x: float) -> Cause:
         if x < 0:
@@ -160,7 +161,7 @@ def diagnose(assumed: Assumptions, cases: Sequence[Case], tolerance: float) -> C
 
     factors = np.geomspace(0.05, 20, 17)
     latencies = np.linspace(-(assumed.stated.io_latency or 0.0), period / 2, 21).tolist()
-    ranked = [
+    ranked = [  # likelier causes first: each later one must fit better by a unit of χ²
         best(
             "growth",
             (size * np.linspace(-2, 3, 16)).tolist(),
@@ -182,14 +183,16 @@ def diagnose(assumed: Assumptions, cases: Sequence[Case], tolerance: float) -> C
             ),
         ),
     ]
-    ranked = [
-        entry for _, entry in sorted(enumerate(ranked), key=lambda pair: pair[1][0] + pair[0])
-    ]  # ties: the likelier
+    ranked = [entry for _, entry in sorted(enumerate(ranked), key=lambda pair: pair[1][0] + pair[0])]
     (_, loose, cause), bar = ranked[0], 4 * len(cases)
+    if cause.name == "unknown":
+        return Cause(
+            "unknown", None, "No single cause comes near. Check the plant's units, and that it is this circuit's."
+        )
     text = f"The best single cause: {cause.text}."
     if loose > bar:
         text += " It does not explain everything."
-    elif others := [other.text for _, also, other in ranked[1:] if also < bar]:
+    elif others := [other.text for _, also, other in ranked[1:] if also < bar and other.text]:
         text += f" Within the tolerance this fits too: {'; '.join(others)}."
         text += " A stretch with control off helps to tell them apart."
     return dataclasses.replace(cause, text=text)

@@ -11,6 +11,7 @@ from tdas.base.errors import InputError
 
 PathLike = str | os.PathLike[str]
 MAX_TEXT_BYTES = 1 << 20
+_ENDINGS = {".csv", ".h5", ".html", ".json", ".pdf", ".png", ".svg", ".toml", ".xlsx"}
 
 
 def detect_encoding(head: bytes) -> str:
@@ -49,11 +50,13 @@ def read_text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def require_new(path: PathLike) -> Path:
-    """Return `path` if a new file can be made there."""
+def require_new(path: PathLike, kind: str = "") -> Path:
+    """Return `path` if a new file can be made there, and its ending does not promise another format than `kind`."""
     path = Path(path)
     if os.path.lexists(path):
         raise InputError(f"{path} exists, and tdas never overwrites a file. Choose another name.")
+    if kind and path.suffix.lower() in _ENDINGS - {kind}:
+        raise InputError(f"{path} would not be what its name says. End it in {kind}.")
     if not path.parent.is_dir():
         raise InputError(f"The folder {path.parent} does not exist. Create it, or choose another path.")
     if not os.access(path.parent, os.W_OK):

@@ -15,6 +15,7 @@ _SPELLINGS: dict[str, dict[str, float]] = {
     "rad/s": {"rad/s": 1, "Hz": math.tau},
     "1/s": {"1/s": 1, "/s": 1, "s^-1": 1},
     "rad": {"rad": 1, "deg": math.pi / 180, "°": math.pi / 180},
+    "share": {"%": 0.01},
     "ohm": {"ohm": 1, "Ohm": 1, "Ω": 1},
 }
 _QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*(.*)", re.DOTALL)

@@ -11,7 +11,14 @@ import scipy.signal
 
 from tdas.analysis import fit
 
-KINDS = ("one mode", "noise in the circuit", "beating modes", "double root", "from the limit cycle")
+KINDS = (
+    "one mode",
+    "noise in the circuit",
+    "beating modes",
+    "double root",
+    "from the limit cycle",
+    "to the limit cycle",
+)
 
 
 def simulate(seed):
@@ -34,6 +41,9 @@ def simulate(seed):
         since = np.maximum(t - random.uniform(0, 3) * math.tau / omega, 0)
         decay, loss = np.exp(2 * rate * since), random.uniform(0.3, 1.5)
         z = phases[0] * np.exp(1j * omega * t) * np.sqrt(decay / (1 + loss * (1 - decay)))
+    elif kind == "to the limit cycle":
+        rate = -rate
+        z = phases[0] * np.exp(1j * omega * t) / np.sqrt(1 + (10 ** random.uniform(1.5, 4) - 1) * np.exp(-2 * rate * t))
     y = (
         z.real / np.abs(z).max()
         + random.uniform(-0.5, 0.5)
@@ -67,8 +77,8 @@ def efficiency(runs, rate=-0.3, omega=6.0, noise=0.02):
 
 
 if __name__ == "__main__":
-    runs = int(sys.argv[1]) if len(sys.argv) > 1 else 500
+    runs = int(sys.argv[1]) if len(sys.argv) > 1 else 600
     misses = coverage(range(runs))
     for kind, values in {**misses, "all": np.concatenate(list(misses.values()))}.items():
         print(f"{kind:22} {np.mean(np.abs(values) < 1.96):6.1%} of {len(values)} covered")
-    print(f"error / Cramér-Rao bound: {efficiency(runs // 2):.2f}")
+    print(f"error / Cramér-Rao bound: {efficiency(runs * 2 // 3):.2f}")

@@ -1,6 +1,7 @@
 """The commands that deal with instruments."""
 
 import contextlib
+import math
 import time
 from argparse import Namespace
 from pathlib import Path
@@ -69,7 +70,7 @@ def check(options: Namespace) -> Outcome:
 
 
 def tune(options: Namespace) -> Outcome:
-    experiment, out = _experiment(options), require_new(options.out)
+    experiment, out = _experiment(options), require_new(options.out, ".toml")
     log = Path(options.log) if options.log else unused(out.with_name(f"{out.stem}-tune.h5"))
     if log.absolute() == out.absolute():
         raise InputError("--log and --out name the same file. Give each its own.")
@@ -84,6 +85,8 @@ def run(options: Namespace) -> Outcome:
         raise InputError("On the virtual clock a run with no end fills the disk. Set loop.duration.")
     if experiment.control is None:
         remark("There is no [control], so this run only records.")
+    elif experiment.control.start + experiment.control.delay >= (experiment.loop.duration or math.inf):
+        remark("Note that the run ends before control.start plus one delay. Bare numbers are seconds.")
     with steering(require_new(options.out), options.port) if options.live else contextlib.nullcontext() as mailbox:
         session = procedures.Session(experiment, options.out, progress=True, _mailbox=mailbox)
         try:

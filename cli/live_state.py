@@ -115,8 +115,14 @@ class LiveState:
             rows = (start, min(len(log), start + MOST_ROWS))
             if rows != self._fitted:
                 self._fitted = rows
-                samples = Reader(log, [0], experiment.outputs, experiment.loop.rate).read(*rows)
-                found = fit(samples.time, samples.values, saturated=samples.saturated, foreign=False, max_modes=2)
+                stamps, values, saturated = Reader(log, [0], experiment.outputs, experiment.loop.rate).read(*rows)
+                found = fit(
+                    stamps,
+                    values,
+                    saturated=saturated & control.active,
+                    loop="closed" if control.active else "open",
+                    max_modes=2,
+                )
                 predicted = model and spectrum(model, control.gain * control.enabled, control.delay, 1).rate
                 mode = found.measured and vars(found.measured)
                 self._estimate = {"since": since, "trend": found.trend, "measured": mode, "predicted": predicted}

@@ -7,8 +7,8 @@ import warnings
 from collections.abc import Sequence
 
 from tdas.base.errors import InputError, NoSolutionError, TdasError
-from tdas.cli.output import Outcome, emit
-from tdas.cli.parser import parse
+from tdas.cli.output import Outcome, emit, remark
+from tdas.cli.parser import UsageError, parse
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -16,24 +16,28 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a legacy console may lack µ or ±
             stream.reconfigure(errors="replace")
-    options = parse(sys.argv[1:] if arguments is None else arguments)
+    words = sys.argv[1:] if arguments is None else arguments
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our matrices are small, and idle BLAS threads spin
     outcome: Outcome | None
-    module, function = options.handler.split(".")
     try:
+        options = parse(words)
+        module, function = options.handler.split(".")
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"tdas: {message}", file=sys.stderr)
+            warnings.showwarning = lambda message, *_, **__: remark(f"tdas: {message}")
             outcome = getattr(importlib.import_module(f"tdas.cli.{module}"), function)(options)
-    except KeyboardInterrupt:
-        print("tdas: interrupted.", file=sys.stderr)
-        return 130
-    except (TdasError, OSError, MemoryError) as error:
+    except (KeyboardInterrupt, SystemExit) as stop:
+        status = int(getattr(stop, "code", 130) or 0)
+        if status < 128:  # --help or --version
+            raise
+        remark("tdas: interrupted. Unless a warning stands above, any outputs are at their safe values.")
+        outcome = Outcome({"error": "interrupted", "ended": "interrupted"}, "", status)
+    except (TdasError, UsageError, OSError, MemoryError) as error:
         message = str(error) or "Out of memory. Use a shorter record or a coarser grid."
-        print(f"tdas: {message}", file=sys.stderr)
+        remark(f"tdas: {message}")
         facts = {"error": message, **({"reason": error.reason} if isinstance(error, NoSolutionError) else {})}
         facts |= vars(error.result) if hasattr(error, "result") else {}
-        outcome = Outcome(facts, "", 2 if isinstance(error, InputError) else 1)
+        outcome = Outcome(facts, "", 2 if isinstance(error, InputError | UsageError) else 1)
     if outcome is None:
         return 0
-    emit(outcome, options.json)
+    emit(outcome, "--json" in words)
     return outcome.status

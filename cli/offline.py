@@ -27,7 +27,8 @@ def _open(options: Namespace) -> Recording:
 
 
 def analyze(options: Namespace) -> Outcome:
-    written = [f"Wrote {require_new(path)}" for path in (options.report, options.csv) if path]
+    wanted = ((options.report, ".html"), (options.csv, ".csv"))
+    written = [f"Wrote {require_new(path, kind)}" for path, kind in wanted if path]
     with _open(options) as recording, progress("fitting") as report:
         analysis = procedures.analyze(
             recording,

@@ -2,8 +2,9 @@
 
 import argparse
 import re
+import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 _EPILOG = "Exit status: 0 done; 1 a fault, a replay that differs, or no setting can work; 2 bad input."
 _MODEL_FLAGS = {
@@ -32,6 +33,19 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     return _parser().parse_args(words or ["--help"])
 
 
+class UsageError(Exception):
+    """The command line cannot be parsed."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, allow_abbrev=False, **options)  # or every new flag could break a script
+
+    def error(self, message: str) -> NoReturn:
+        self.print_usage(sys.stderr)
+        raise UsageError(message)
+
+
 class _Version(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
         from importlib.metadata import version
@@ -41,7 +55,7 @@ class _Version(argparse.Action):
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         "tdas", description="Stabilise a circuit by time-delayed feedback. Start with `tdas demo`.", epilog=_EPILOG
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
@@ -112,7 +126,7 @@ def _parser() -> argparse.ArgumentParser:
         "--from", dest="start", metavar="TIME", help="fit from here, and do not search for the linear stretch"
     )
     sub.add_argument("--to", dest="stop", metavar="TIME", help="fit up to here")
-    sub.add_argument("--tolerance", type=float, default=0.03, help="on the rate (default 0.03)")
+    sub.add_argument("--tolerance", default="3%", help="on the rate (default 3%%)")
     sub.add_argument("--experiment", metavar="EXP.toml", help="take the plant from this file")
     sub.add_argument("--report", metavar="OUT.html", help="write the report")
     sub.add_argument("--csv", metavar="OUT.csv", help="write the results as a table")

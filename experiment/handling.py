@@ -12,7 +12,7 @@ import numpy as np
 
 from tdas.analysis.characteristic import Array
 from tdas.analysis.identification import Record
-from tdas.analysis.window import periods
+from tdas.analysis.window import clipped, periods
 from tdas.base.errors import NoSolutionError
 from tdas.base.units import show
 from tdas.experiment.session import Session
@@ -34,6 +34,10 @@ class Handler:
         self.stable = False
         self.saturated = False
         """Whether an output was at a limit in the last step."""
+        self.slewing = False
+        """Whether the slew limit held the first output back in the last step."""
+        self.clips = False
+        """Whether the free signal is flat at its top or bottom."""
         self.peak = 0.0
         """The signal's largest distance from `centre` in the last step."""
         self._recent: Array = np.empty(0)
@@ -48,6 +52,8 @@ class Handler:
         self._taken.append(Record(samples.time[good], signal[good], force[good]))
         low, high = np.array([output.limits for output in self.session.experiment.outputs]).T
         self.saturated = bool(((samples.output <= low) | (samples.output >= high)).any())
+        if self._output.slew:
+            self.slewing = bool((np.abs(np.diff(samples.output[:, 0])) > 0.999 * self._output.slew / self.rate).any())
         self.peak = float(np.abs(signal[good] - self.centre).max(initial=0.0))
         self._recent = np.append(self._recent, signal[good])[-max(round(self.period * self.rate), 4) :]
 
@@ -92,6 +98,7 @@ class Handler:
         self.free = self.free if self.stable else levels[-1]
         self.centre = float(self._recent.mean())
         signal = self.take().signal[-round(12 * self.period * self.rate) :]
+        self.clips = bool(len(signal) and clipped(signal).mean() > 0.1)
         if not self.stable and len(signal) > 3 * self.period * self.rate:
             self.period = _period_of(signal) / self.rate or self.period
 

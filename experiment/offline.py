@@ -47,7 +47,7 @@ def analyze(
     channels: str | Sequence[str] | None = None,
     start: float | str | None = None,
     stop: float | str | None = None,
-    tolerance: float = TOLERANCE,
+    tolerance: float | str = TOLERANCE,
     experiment: Experiment | None = None,
     overrides: Table | None = None,
     progress: Progress = lambda _: None,
@@ -57,6 +57,9 @@ def analyze(
     `start` and `stop`, in s, set the fitted window by hand. `experiment` gives a log another `[plant]`, and a
     capture its plant, loop rate and settings. `overrides` has dotted keys, as in {"plant.growth_rate": 2}.
     """
+    allowed = positive(tolerance, "share", "tolerance", or_zero=True)
+    if allowed >= 1:
+        raise InputError(f"A tolerance of {allowed:g} is {allowed:.0%}. Write 5% or 0.05 for five percent.")
     window = tuple(None if end is None else quantity(end, "s", "The window's end") for end in (start, stop))
     with _opened(source) as recording:
         header = recording.header
@@ -71,7 +74,6 @@ def analyze(
             table = {**header.experiment, **({"plant": other["plant"]} if "plant" in other else {})}
             ran = Experiment.from_table(overridden(table, overrides or {}))
             conditions = Conditions(ran.stated_plant(), ran.loop.rate, ran.outputs)
-        allowed = positive(tolerance, "", "tolerance", or_zero=True)
         return compare(recording, conditions, _columns(recording, channels), (window[0], window[1]), allowed, progress)
 
 
@@ -101,7 +103,7 @@ def replay(
     applied, not what the circuit would have done. A capture takes its settings from `overrides` or `experiment`.
     """
     if out is not None:
-        require_new(out)
+        require_new(out, ".h5")
     with _opened(source) as recording:
         if recording.header.kind == "capture":
             recording, played, events = _as_log(recording, _columns(recording, channels), experiment, overrides or {})

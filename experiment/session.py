@@ -62,7 +62,7 @@ class Session:
         self.control, self._planned = experiment.timeline()
         self._rate = rate = experiment.loop.rate
         self._rig = experiment.rig()
-        self._path = out if out is None or _resume_at is not None else require_new(out)
+        self._path = out if out is None or _resume_at is not None else require_new(out, ".h5")
         self._clock = _clock or (VirtualClock() if experiment.loop.clock == "virtual" else WallClock())
         self._feedback = Feedback(self.control, rate, experiment.inputs, experiment.outputs)
         self._samples, self._events = SampleRing(len(experiment.inputs), rate), MessageRing(EVENT_SLOTS)

@@ -70,5 +70,8 @@ def _already_done(path: Path, experiment: Experiment, grid: dict[str, Any]) -> t
                 done = {tuple(e.detail["index"]) for e in log.events if e.kind == "point" and e.tick <= last + 1}
                 if len(done) < len(grid["gain"]) * len(grid["delay"]):
                     return done, last + 2
+                raise InputError(
+                    f"{path} holds this sweep complete, and tdas never overwrites one. Try `tdas analyze`."
+                )
     require_new(path)
     return set(), None

@@ -66,9 +66,10 @@ def tune(
         try:
             plant, chosen, measured = tuner.run()
         except NoSolutionError as failure:
-            session.note(str(failure))
+            hint = " The input is clipping, which may have misled this: widen its range." * tuner.circuit.clips
+            session.note(f"{failure}{hint}")
             session.close()
-            raise
+            raise NoSolutionError(f"{failure}{hint}", failure.reason) from None
         periods = session.time / tuner.circuit.period
     table = {
         "growth_rate": plant.growth_rate,
@@ -143,6 +144,12 @@ class _Tuner:
                 circuit.step(circuit.period)
                 for detuning in (0.8, 1.3):  # off resonance, so that the probe passes through every phase
                     circuit.shake(share * circuit.headroom, 4, detuning)
+            if circuit.amplitude > 30 * circuit.free:
+                raise NoSolutionError(
+                    "The oscillation grows without bound, faster than it can be probed. tune needs a circuit that "
+                    "saturates; for a linear one, give [plant] and use `tdas design`.",
+                    "too unstable",
+                )
             self._records = [*self._records[-1:], circuit.take()]
             rough = self._identify(omega, 0.07 * omega, 2.5)
             effect = rough.input_gain * share * circuit.headroom / (omega * circuit.free)
@@ -204,7 +211,9 @@ class _Tuner:
 
     def _identify_ringing(self) -> Identified:
         circuit, omega = self.circuit, math.tau / self.circuit.period
-        self._say("It is stable by itself. Shaking it, and letting it ring.")
+        self._say(
+            "It keeps no steady amplitude, so it is taken to be stable, not chaotic. Shaking it, and letting it ring."
+        )
         with self._session.continuous():
             size = circuit.excite(max(circuit.free / 3, 100 * circuit.noise), 0.004 * circuit.headroom)
             for detuning in (1.0, 0.4, 3.0) * 3:
@@ -238,11 +247,16 @@ class _Tuner:
         time, signal, force = circuit.take()
         late = time > time[0] + delay + plant.io_latency
         return fit(
-            time[late], signal[late], saturated=np.abs(force[late]) >= 0.999 * circuit.headroom, foreign=False
+            time[late], signal[late], saturated=np.abs(force[late]) >= 0.999 * circuit.headroom, loop="closed"
         ).measured
 
     def _failure(self, plant: Identified, saturated: bool) -> NoSolutionError:
         circuit = self.circuit
+        if circuit.slewing:
+            return NoSolutionError(
+                "The oscillation could not be quenched: outputs.slew holds the force back. Raise it.",
+                "too little drive",
+            )
         lag = plant.io_latency + 0.5 / circuit.rate
         # To cross a cubic loss the force must beat λ r (1 - r²/A²) at its largest, 0.385 λ A.
         reach = plant.input_gain * circuit.headroom * 2 / math.pi

@@ -36,9 +36,9 @@ class FirmataBoard(Device):
         self._modes: dict[int, int] = {}
 
     def reset(self) -> bytes:
+        for pin in self._modes.keys() & {9, 10}:  # a pin that was never used counts as not wired
+            self.drive(pin - 9, 0.0)
         self._modes.clear()
-        for output in range(2):
-            self.drive(output, 0.0)
         return self._VERSION + self._FIRMWARE
 
     def take(self, buffer: bytes) -> tuple[bytes | None, bytes]:

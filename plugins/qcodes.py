@@ -96,7 +96,7 @@ class FeedbackInstrument(Instrument):
         with self._session.continuous():
             _, (time, signal, _) = self._meter.measure(self.gain(), self.delay())
         late = time >= min(time[0] + self.delay() + self._session.control.latency, (time[0] + time[-1]) / 2)
-        self._last = fit(time[late], signal[late], whole=True, foreign=False, max_modes=3)
+        self._last = fit(time[late], signal[late], whole=True, loop="closed", max_modes=3)
         return self._part("rate")
 
     def get_idn(self) -> dict[str, str | None]:

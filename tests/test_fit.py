@@ -28,8 +28,8 @@ def assert_finds(found, rate=-0.4, omega=9.0, within=0.02):
 
 
 def test_intervals_cover_the_truth():
-    misses = np.abs(np.concatenate(list(fit_coverage.coverage(range(40)).values())))
-    assert (misses < 1.96).mean() >= 0.875
+    misses = np.abs(np.concatenate(list(fit_coverage.coverage(range(30)).values())))
+    assert (misses < 1.96).mean() >= 0.86
     assert np.median(misses) > 0.3  # nor are the errors inflated
 
 

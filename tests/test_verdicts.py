@@ -70,3 +70,31 @@ def test_the_report_is_offline_and_keeps_text_as_text():
         page = Path(f"{source}.html").read_text(encoding="utf-8")
         assert "data:image/png" in page
         assert not any(text in page for text in ("<script", "<b>", "http://", "https://"))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_decay_too_quick_to_resolve_is_no_disagreement(seed):
+    changes = {"control.gain": 7, "control.start": 3, "outputs.limits": [-2, 2]}
+    run(experiment(changes, amplitude=1.0, bits=8, noise=0.01, seed=seed), "run.h5")
+    on = analyze("run.h5").segments[-1]
+    assert on.verdict != "disagrees"
+    assert abs(on.fit.measured.rate - on.predicted.rate) < 3 * on.fit.measured.rate_error
+
+
+def test_a_circuit_held_at_the_converters_resolution_gives_no_measurement():
+    (held,) = segments({"control.start": 0}, bits=8)
+    assert (held.fit.measured, held.verdict) == (None, "inconclusive")
+
+
+def test_growth_from_a_large_start_is_not_taken_for_a_beat():
+    (off,) = segments({"control": None}, amplitude=1.0, initial=[0.17, 0], bits=10)
+    assert off.fit.measured.exponent == pytest.approx(1.5 + 31.416j, abs=0.08)
+
+
+def test_a_tolerance_is_a_share():
+    segments({"plant.growth_rate": 1.6})
+    assert [tdas(f"analyze run.h5 --tolerance {t}")["segments"][0]["verdict"] for t in ("10%", 0.03)] == [
+        "agrees",
+        "disagrees",
+    ]
+    assert "5%" in tdas("analyze run.h5 --tolerance 5", 2)["error"]
