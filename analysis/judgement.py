@@ -3,6 +3,7 @@
 The thresholds were set on the simulated runs of benchmarks/fit_coverage.py and on real captures.
 """
 
+import dataclasses
 import math
 
 from tdas.analysis.modes import Mode, ModeFit
@@ -76,10 +77,15 @@ def straightened(found: ModeFit, suspect: bool) -> Mode:
     A bias that is just too small to be detected is still larger than the error.
     """
     lead, near = leader(found), _near(found)
-    if abs(lead.rate) * found.span < 1 or any(mode.rate / lead.rate < _BEND for mode in near):
+    if abs(lead.rate) * found.span < (0.3 if suspect else 1) or any(mode.rate / lead.rate < _BEND for mode in near):
         return lead
-    allowed = found.unbent(lead, 1 + bool(near)) if suspect or near or is_bent(found) else lead
-    return allowed if allowed.rate_error < 0.2 * abs(lead.rate) else lead
+    if not (suspect or near or is_bent(found)):
+        return lead
+    first, second = (found.unbent(lead, orders) for orders in (1, 2))
+    moved = (second.rate - first.rate) ** 2 > 2 * abs(second.rate_error**2 - first.rate_error**2)
+    wanted = (second, first) if near or moved else (first,)
+    rough = dataclasses.replace(lead, rate_error=math.hypot(lead.rate_error, 0.1 * lead.rate))
+    return next((mode for mode in wanted if mode.rate_error < 0.2 * abs(lead.rate)), rough)
 
 
 def outdoes(narrow: ModeFit, wide: ModeFit, bar: float) -> bool:
@@ -92,7 +98,7 @@ def outdoes(narrow: ModeFit, wide: ModeFit, bar: float) -> bool:
     )
     # The fits share data, so the variance of their difference is the difference of their variances.
     moved = any(abs(gap) > bar * math.sqrt(max(abs(b**2 - a**2), 0.5 * b**2)) for gap, a, b in gaps)
-    return moved or lead.rate_error > 1.3 * leader(narrow).rate_error
+    return moved or (lead.rate_error > 1.3 * leader(narrow).rate_error and wide.scatter > 1.1 * narrow.scatter)
 
 
 def flaws(found: ModeFit, trimmed_off: ModeFit | None) -> list[str]:

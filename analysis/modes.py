@@ -104,6 +104,8 @@ class ModeFit:
         parts = [residual[0, rows] for rows in np.array_split(np.argsort(-loud), 4)]
         self.unevenness = math.sqrt((parts[0] ** 2).mean() / ((parts[-1] ** 2).mean() + 1e-300))
         """How much larger the residual is where the signal is loud. Noise gives about 1."""
+        self.scatter = float(residual[0].std())
+        """The residual's rms in the first channel."""
         self.correlation = correlation(residual * self._weights)
         self.wander = float((residual - self._best.noise.whitener.meter(residual) / self._weights)[0].std())
         """The rms of the modes' random motion, in the first channel's unit."""

@@ -78,7 +78,7 @@ def test_design_reports_both_settings_or_why_none_works():
         ("run exp.toml --out run.csv", "End it in .h5"),
         ("run exp.toml --out nowhere/run.h5", "does not exist"),
         ("run exp.toml --out run.h5 --set gain", "table.key=value"),
-        ("analyze exp.toml", "no t"),
+        ("analyze exp.toml", "not a row of numbers"),
         ("analyze .", "Cannot read"),
         ("convert exp.toml out.xlsx", ".h5 or .csv"),
         ("spectrum --gain 1 --delay 1", "--growth-rate"),

@@ -9,6 +9,7 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from pathlib import Path
 
 import pytest
 from helpers import ROOT, needs_ngspice
@@ -69,6 +70,8 @@ def test_pages(page):
         parse(words)
     for words in commands(page, "sh"):
         assert main(words) == 0, words
+        if words[0] == "init":  # or the test would take as long as the circuit does
+            Path(words[1]).write_text(Path(words[1]).read_text().replace('"wall"', '"virtual"'))
     names = {}
     for code in blocks(page, "python"):
         exec(code, names)

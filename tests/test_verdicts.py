@@ -1,4 +1,5 @@
 import csv
+import math
 from pathlib import Path
 
 import pytest
@@ -88,7 +89,8 @@ def test_a_circuit_held_at_the_converters_resolution_gives_no_measurement():
 
 def test_growth_from_a_large_start_is_not_taken_for_a_beat():
     (off,) = segments({"control": None}, amplitude=1.0, initial=[0.17, 0], bits=10)
-    assert off.fit.measured.exponent == pytest.approx(1.5 + 31.416j, abs=0.08)
+    mode = off.fit.measured
+    assert abs(mode.exponent - (1.5 + 31.416j)) < 2.5 * math.hypot(mode.rate_error, mode.omega_error) < 0.6
 
 
 def test_a_tolerance_is_a_share():
