@@ -15,12 +15,14 @@ from tdas.analysis.judgement import (
     flaws,
     has_harmonics,
     is_bent,
+    is_bent_twice,
     is_blend,
     is_signal,
     is_split,
     is_tangled,
     leader,
     outdoes,
+    slowing,
     straightened,
 )
 from tdas.analysis.modes import MAX_MODES, Mode, ModeFit
@@ -194,6 +196,8 @@ class _Lead:
     def _trimmed(self) -> tuple[ModeFit | None, bool]:
         """Trim the loud end until the exponent stops moving. Return that fit, and whether anything was trimmed."""
         loud, quiet, limit, stride, _ = self._window
+        if stride < 0 and (single := self._fit(loud, quiet, 1)) and slowing(single) > 0.15:
+            return self._before_saturation(single), True
         first = best = self._fit(loud, quiet)
         for trims in range(1, 16):
             if best is None or (quiet - loud) / stride < trims + 3:
@@ -210,6 +214,15 @@ class _Lead:
         if best is not None and best is first:
             return self._extended(best, loud, quiet, limit), False
         return best, True
+
+    def _before_saturation(self, found: ModeFit) -> ModeFit:
+        """For a growth that plainly saturates: one mode, up to where a cubic term describes the rest."""
+        loud, quiet, _, stride, _ = self._window
+        for trims in range(1, int((quiet - loud) / stride) - 2):
+            if slowing(found) < 0.15 and not is_bent_twice(found):
+                break
+            found = self._fit(loud + trims * stride, quiet, 1) or found
+        return found
 
     def _extended(self, core: ModeFit, loud: float, quiet: float, limit: float) -> ModeFit:
         """Take in the samples beyond the loud end, as far as the fit foretells them."""

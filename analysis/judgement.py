@@ -71,6 +71,18 @@ def is_bent(found: ModeFit) -> bool:
     return (allowed.rate - lead.rate) ** 2 > 11 * abs(allowed.rate_error**2 - lead.rate_error**2)
 
 
+def slowing(found: ModeFit) -> float:
+    """By what share a cubic loss has slowed a growing mode; zero if none shows."""
+    lead = leader(found)
+    return max(1 - lead.rate / found.unbent(lead, 1).rate, 0.0) if lead.rate > 0 and is_bent(found) else 0.0
+
+
+def is_bent_twice(found: ModeFit) -> bool:
+    """Whether the order after the cubic one moves the leader's rate too."""
+    first, second = (found.unbent(leader(found), orders) for orders in (1, 2))
+    return (second.rate - first.rate) ** 2 > 2 * abs(second.rate_error**2 - first.rate_error**2)
+
+
 def straightened(found: ModeFit, suspect: bool) -> Mode:
     """The leader. Where there are signs of nonlinearity, one order more of it is allowed for than can be seen.
 
@@ -81,9 +93,7 @@ def straightened(found: ModeFit, suspect: bool) -> Mode:
         return lead
     if not (suspect or near or is_bent(found)):
         return lead
-    first, second = (found.unbent(lead, orders) for orders in (1, 2))
-    moved = (second.rate - first.rate) ** 2 > 2 * abs(second.rate_error**2 - first.rate_error**2)
-    wanted = (second, first) if near or moved else (first,)
+    wanted = (found.unbent(lead, orders) for orders in ((2, 1) if near or is_bent_twice(found) else (1,)))
     rough = dataclasses.replace(lead, rate_error=math.hypot(lead.rate_error, 0.1 * lead.rate))
     return next((mode for mode in wanted if mode.rate_error < 0.2 * abs(lead.rate)), rough)
 
