@@ -171,7 +171,7 @@ class _Lead:
             mode = dataclasses.replace(mode, rate_error=math.hypot(mode.rate_error, mode.rate))
         if loop == "closed" and is_blend(best):
             notes.append("It sinks into the noise too soon to tell its modes apart, so the rate is only rough.")
-            blur = 0.3 * mode.rate
+            blur = (0.3 if mode.omega else 0.6) * mode.rate  # not even one swing may have shown
             errors = {key: math.hypot(getattr(mode, key), blur) for key in ("rate_error", "omega_error")}
             mode = dataclasses.replace(mode, **errors)
         window = (best.start, best.start + best.span)

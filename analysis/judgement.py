@@ -48,10 +48,12 @@ def is_tangled(found: ModeFit) -> bool:
 
 
 def is_split(found: ModeFit) -> bool:
-    """Whether a saturating growth has been fitted as the first half of a beat."""
+    """Whether a saturating growth, or a slow wander, has been fitted as the first half of a beat."""
     lead = leader(found)
-    twins = [m for m in found.modes if m.share > 0.02 and abs(m.omega - lead.omega) * found.span < math.tau]
-    return lead.rate > 0 and len(twins) > 1
+    gaps = [m.omega - lead.omega if m.share > 0.02 else m.exponent - lead.exponent for m in found.modes]
+    return sum(abs(gap) * found.span < math.tau for gap in gaps) > 1 and (
+        lead.rate > 0 or abs(lead.rate) * found.span < 2
+    )
 
 
 def is_blend(found: ModeFit) -> bool:

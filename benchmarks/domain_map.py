@@ -49,19 +49,18 @@ with tempfile.TemporaryDirectory() as folder:
         seconds, megabytes = command(f"{MODEL} {flags}", out)
         with h5py.File(out) as file:
             gains, delays, rates = (file[key][()] for key in ("gain", "delay", "rate"))
-        rows, columns = np.random.default_rng(0).integers(0, 400, (2, 1000))
-        start = time.perf_counter()  # its cost grows with the region to search, so it is told where the leader is
-        theirs = np.array(
-            [
-                peer(1 if name == "single" else 2, gains[i], delays[j], rates[i, j] - 0.05)
-                for i, j in zip(rows, columns, strict=True)
-            ]
-        )
-        per_point = (time.perf_counter() - start) / len(rows)
-        gaps = rates[rows, columns] - theirs
-        values = f"; of 1000 points, {(abs(gaps) < 1e-8).sum()} agree to 1e-8; we miss {(gaps < -1e-8).sum()} roots"
+        points, channels = np.random.default_rng(0).integers(0, 400, (1000, 2)), 1 if name == "single" else 2
+        # Its cost grows with the region to search. For the timing it is told where the leader is; for the values it
+        # gets a wide region, because in a narrow one it overlooks roots.
+        start = time.perf_counter()
+        for i, j in points:
+            peer(channels, gains[i], delays[j], rates[i, j] - 0.05)
+        per_point, values = (time.perf_counter() - start) / len(points), ""
+        if "sampled" not in name:
+            gaps = [rates[i, j] - peer(channels, gains[i], delays[j], min(-1, rates[i, j] - 0.5)) for i, j in points]
+            values = f"; {(np.abs(gaps) < 1e-8).sum()} of {len(points)} values agree to 1e-8"
         print(
             f"{name}: {seconds / rates.size * 1e6:.1f} µs a point in {megabytes:.0f} MB, "
             f"tdscontrol {per_point * 1e3:.2f} ms: "
-            f"1/{per_point * rates.size / seconds:.0f}" + values * ("sampled" not in name)
+            f"1/{per_point * rates.size / seconds:.0f}" + values
         )
