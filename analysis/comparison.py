@@ -232,7 +232,7 @@ def _measure(recording: Recording, reader: Reader, stretch: Stretch, latency: fl
         used.values,
         whole=by_hand or is_point,
         saturated=used.saturated,
-        loop=control and ("closed" if control.active else "open"),
+        loop=None if control is None else "closed" if control.active else "open",
         max_modes=3 if is_point else 5,
     )
     inside = used.saturated[slice(*used.time.searchsorted(found.window))] if found.window else used.saturated

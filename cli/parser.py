@@ -38,8 +38,8 @@ class UsageError(Exception):
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, allow_abbrev=False, **options)  # or every new flag could break a script
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)  # or every new flag could break a script
 
     def error(self, message: str) -> NoReturn:
         self.print_usage(sys.stderr)
@@ -56,7 +56,7 @@ class _Version(argparse.Action):
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
-        "tdas", description="Stabilise a circuit by time-delayed feedback. Start with `tdas demo`.", epilog=_EPILOG
+        prog="tdas", description="Stabilise a circuit by time-delayed feedback. Start with `tdas demo`.", epilog=_EPILOG
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     parser.add_argument("--json", action="store_true", help="print one JSON object on standard output")
