@@ -9,6 +9,7 @@ import numpy as np
 from tdas.analysis.characteristic import Array
 from tdas.analysis.window import periods
 from tdas.controller.settings import Control, Output
+from tdas.records.log import end_tick
 from tdas.records.recording import BLOCK_ROWS, Recording
 
 MOST_ROWS = 1 << 18
@@ -29,10 +30,10 @@ def find_stretches(recording: Recording) -> list[Stretch]:
     changes = [(event.tick, Control(**event.detail)) for event in recording.events if event.kind == "control"]
     if recording.header.kind == "sweep":
         points = [event for event in recording.events if event.kind == "point"]
-        last = recording.read("tick", len(recording) - 1)[0] if len(recording) else -1
+        last = end_tick(recording)
         settings = dict(changes)
         # A kill can leave a point's event without its samples; then the point is measured again.
-        unique = {tuple(e.detail["index"]): (e.detail["from"], e.tick) for e in points if e.tick <= last + 1}
+        unique = {tuple(e.detail["index"]): (e.detail["from"], e.tick) for e in points if e.tick <= last}
         return [
             Stretch(recording.find("tick", first), recording.find("tick", end), settings[first])
             for _, (first, end) in sorted(unique.items())

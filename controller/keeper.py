@@ -21,7 +21,7 @@ from tdas.controller.keeper_link import ABORT, BEAT, CLOSED, EVENT_SLOTS, RUNNIN
 from tdas.controller.status import Status
 from tdas.drivers.protocol import Port
 from tdas.drivers.rig import Rig, live_warning
-from tdas.records.log import FLUSH_INTERVAL, LogWriter, new_log, open_log, reopen_live
+from tdas.records.log import FLUSH_INTERVAL, LogWriter, end_tick, new_log, open_log, reopen_live
 from tdas.records.recording import Event, Header, shorten
 from tdas.records.ring import MessageRing, SampleRing
 from tdas.records.timing import Timing
@@ -111,7 +111,7 @@ class _Keeper:
             with new_log(path, header, supersede=self._config["resume"]) as log:
                 if self._config["resume"]:
                     with open_log(path) as earlier:
-                        end = int(earlier.read("tick", len(earlier) - 1)[0]) + 1 if len(earlier) else -1
+                        end = end_tick(earlier)
                         earlier.events = [event for event in earlier.events if event.tick <= end]
                         log.copy(earlier)  # without events whose samples a kill kept out of the log
             self._log = reopen_live(path)

@@ -13,12 +13,19 @@ import numpy as np
 from tdas.analysis.characteristic import Array
 from tdas.analysis.identification import Record
 from tdas.analysis.window import clipped, periods
-from tdas.base.errors import NoSolutionError
+from tdas.base.errors import InputError, NoSolutionError
 from tdas.base.units import show
+from tdas.experiment.model import Experiment
 from tdas.experiment.session import Session
 
 _LONGEST_LOOK = 1 << 15  # ticks; the period may be up to a quarter of this
 _KICKS = (0.01, -0.04, 0.16, -0.6, 0.9)  # of the headroom
+
+
+def require_headroom(experiment: Experiment) -> None:
+    """Refuse outputs that cannot push both ways."""
+    if any(output.headroom <= 0 for output in experiment.outputs):
+        raise InputError("outputs.offset lies on a limit, so the force has only one sign. Put it between the limits.")
 
 
 class Handler:

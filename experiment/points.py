@@ -7,7 +7,7 @@ from tdas.analysis.identification import Record
 from tdas.analysis.model import Model
 from tdas.base.errors import InputError, NoSolutionError
 from tdas.controller.settings import Control
-from tdas.experiment.handling import Handler
+from tdas.experiment.handling import Handler, require_headroom
 from tdas.experiment.model import Experiment
 from tdas.experiment.session import Session
 
@@ -16,8 +16,7 @@ _LINEAR = 0.2  # of the limit cycle; a cubic loss is 4 % of the growth there
 
 def holding_setting(experiment: Experiment) -> Control:
     """What holds the circuit between points: the experiment's own setting, or one designed for its plant."""
-    if any(output.headroom <= 0 for output in experiment.outputs):
-        raise InputError("outputs.offset lies on a limit, so the force has only one sign. Put it between the limits.")
+    require_headroom(experiment)
     stated, control = experiment.stated_plant(), experiment.control
     if control and control.gain:
         return control.changed({"enabled": True})

@@ -1,5 +1,6 @@
 """The measured domain of control: the exponent over a grid of gain and delay."""
 
+import contextlib
 import itertools
 import json
 from pathlib import Path
@@ -15,7 +16,7 @@ from tdas.experiment.points import PointMeter, holding_setting
 from tdas.experiment.result import RunResult
 from tdas.experiment.session import Session
 from tdas.records.formats import Progress
-from tdas.records.log import is_being_written, open_log
+from tdas.records.log import end_tick, is_being_written, open_log
 
 MAX_POINTS = 10_000
 
@@ -53,25 +54,20 @@ def _already_done(path: Path, experiment: Experiment, grid: dict[str, Any]) -> t
         log = open_log(path) if path.is_file() else None
     except InputError:
         log = None
-    if log is not None:
-        with log:
-            if log.header.kind == "sweep":
-                if (log.header.notes, log.header.experiment) != (
-                    grid,
-                    json.loads(json.dumps(experiment.to_table(), default=str)),
-                ):
-                    raise InputError(
-                        f"{path} holds a sweep with another grid or experiment. "
-                        "Repeat that one exactly to resume it, or choose another name."
-                    )
-                if is_being_written(path):
-                    raise InputError(f"{path} is being written by a sweep that still runs. Stop that one first.")
-                last = int(log.read("tick", len(log) - 1)[0]) if len(log) else -1
-                done = {tuple(e.detail["index"]) for e in log.events if e.kind == "point" and e.tick <= last + 1}
-                if len(done) < len(grid["gain"]) * len(grid["delay"]):
-                    return done, last + 2
-                raise InputError(
-                    f"{path} holds this sweep complete, and tdas never overwrites one. Try `tdas analyze`."
-                )
-    require_new(path)
-    return set(), None
+    with log if log is not None else contextlib.nullcontext():
+        if log is None or log.header.kind != "sweep":
+            require_new(path)
+            return set(), None
+        table = json.loads(json.dumps(experiment.to_table(), default=str))
+        if (log.header.notes, log.header.experiment) != (grid, table):
+            raise InputError(
+                f"{path} holds a sweep with another grid or experiment. "
+                "Repeat that one exactly to resume it, or choose another name."
+            )
+        if is_being_written(path):
+            raise InputError(f"{path} is being written by a sweep that still runs. Stop that one first.")
+        end = max(end_tick(log), 0)
+        done = {tuple(e.detail["index"]) for e in log.events if e.kind == "point" and e.tick <= end}
+    if len(done) >= len(grid["gain"]) * len(grid["delay"]):
+        raise InputError(f"{path} holds this sweep complete, and tdas never overwrites one. Try `tdas analyze`.")
+    return done, end + 1

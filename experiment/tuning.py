@@ -16,7 +16,7 @@ from tdas.base.errors import InputError, NoSolutionError
 from tdas.base.files import PathLike
 from tdas.base.units import show
 from tdas.controller.settings import Control
-from tdas.experiment.handling import Handler
+from tdas.experiment.handling import Handler, require_headroom
 from tdas.experiment.model import Experiment
 from tdas.experiment.session import Session
 
@@ -59,8 +59,7 @@ def tune(
     """
     if len(experiment.inputs) != 1:
         raise InputError("tune works with one input and one output. Remove the others, or use `tdas design`.")
-    if experiment.outputs[0].headroom <= 0:
-        raise InputError("outputs.offset lies on a limit, so the force has only one sign. Put it between the limits.")
+    require_headroom(experiment)
     with Session(experiment.without_control(), log, _kind="tune") as session:
         tuner = _Tuner(session, say)
         try:

@@ -171,6 +171,11 @@ def _marked_open(path: PathLike) -> bool:
         return file.read(12)[11:] != b"\0"
 
 
+def end_tick(log: Recording) -> int:
+    """The tick after the last row; -1 if there is none. A kill can leave later events without their samples."""
+    return int(log.read("tick", len(log) - 1)[0]) + 1 if len(log) else -1
+
+
 def is_being_written(path: PathLike) -> bool:
     """Whether a writer is at work on the log. A live writer touches it at every flush."""
     before = Path(path).stat().st_mtime_ns
