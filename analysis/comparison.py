@@ -194,14 +194,25 @@ def compare(
         if stated.io_latency is None and timing:  # nobody knows when within its exchange a reading is taken
             stated = dataclasses.replace(stated, io_latency=latency, io_latency_error=latency / 2)
             notes.append(f"The I/O latency, {show(latency, 's')}, is the one that the run measured.")
+        if timing and timing.missed and conditions.loop_rate:
+            stated = _with_stale_force(stated, timing.missed / timing.ticks, conditions.loop_rate)
         assumed = Assumptions(stated, conditions.loop_rate)
         loudest = float(np.fmax.reduce([s.envelope[1].max() for s in segments if s.envelope], initial=0.0))
         segments = [_judged(s, assumed, tolerance, s is source, loudest) for s in segments]
         segments = _explained(segments, assumed, tolerance)
     if timing and timing.missed > 0.02 * timing.ticks:
-        notes.append(f"{timing.missed} ticks were missed, which the prediction does not allow for.")
+        notes.append(f"{timing.missed} ticks were missed, which widens the error of the prediction.")
     return Analysis(
         segments, notes, tolerance, assumed, recording.header, timing, outline(recording, 0, len(recording))
+    )
+
+
+def _with_stale_force(stated: StatedPlant, missed_per_tick: float, loop_rate: float) -> StatedPlant:
+    """A force that is held over missed ticks acts like a weaker and later one. That goes into the errors."""
+    return dataclasses.replace(
+        stated,
+        input_gain_error=math.hypot(stated.input_gain_error, missed_per_tick / (1 + missed_per_tick)),
+        io_latency_error=math.hypot(stated.io_latency_error, 2 * missed_per_tick / loop_rate),  # misses come in runs
     )
 
 

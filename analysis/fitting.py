@@ -157,6 +157,9 @@ class _Lead:
         if is_split(best):
             best, trimmed = self._fit(best.start, best.start + best.span, 1) or best, True
         mode = straightened(best, trimmed or bool(self._raw.spoilt.any()))
+        blended = loop == "closed" and is_blend(best)
+        if _is_vague(mode, best.span) and (single := self._as_one_mode(best)):
+            best, mode, blended = single, leader(single), True
         if mode.amplitude < 2 * self._quantum:
             return Fit(notes=("The signal moves by only a few steps of the converter.",))
         # In a loop of our own the loud end is the limit cycle, which is expected to have another frequency.
@@ -164,13 +167,13 @@ class _Lead:
         notes = flaws(best, self._fit(loud, edge, 1) if trimmed and loop is None else None)
         trend = _trend(mode, best.span)
         poor = bool(notes)
-        if trend == "steady" and mode.rate_error * best.span > 0.3:
+        if _is_vague(mode, best.span):
             return Fit(notes=("The signal is too short, weak or irregular to show a rate.",))
         if trend == "steady" and has_harmonics(best):
             notes.append("A limit cycle: it has harmonics and a constant amplitude, so it shows no linear rate.")
             mode = dataclasses.replace(mode, rate_error=math.hypot(mode.rate_error, mode.rate))
-        if loop == "closed" and is_blend(best):
-            notes.append("It sinks into the noise too soon to tell its modes apart, so the rate is only rough.")
+        if blended:
+            notes.append("The noise hides whether this is one mode or a close pair, so the rate is only rough.")
             blur = (0.3 if mode.omega else 0.6) * mode.rate  # not even one swing may have shown
             errors = {key: math.hypot(getattr(mode, key), blur) for key in ("rate_error", "omega_error")}
             mode = dataclasses.replace(mode, **errors)
@@ -178,6 +181,11 @@ class _Lead:
         return Fit(
             trend, mode, tuple(best.modes), window, poor, tuple(notes), lambda t: best.curve(t)[:, 0], self._channels[0]
         )
+
+    def _as_one_mode(self, found: ModeFit) -> ModeFit | None:
+        """The same window as one mode, if that fits well and decays. Uneven noise can split a mode into a cluster."""
+        single = self._fit(found.start, found.start + found.span, 1)
+        return single if single and single.misfit < 0.1 and leader(single).rate * single.span < -1 else None
 
     def _gather_channels(self) -> None:
         """Add the channels that show the same modes and nothing else."""
@@ -237,6 +245,11 @@ class _Lead:
         wider = self._fit(part.time[fine - 1], quiet) if fine > 1 else None
         better = wider and not outdoes(core, wider, 4.0) and leader(wider).rate_error < leader(core).rate_error
         return wider if wider and better else core
+
+
+def _is_vague(mode: Mode, span: float) -> bool:
+    """Whether the rate is too uncertain to call the signal decaying, growing or even steady."""
+    return _trend(mode, span) == "steady" and mode.rate_error * span > 0.3
 
 
 def _trend(mode: Mode, span: float) -> Trend:

@@ -17,14 +17,23 @@ import scipy
 from tdas.analysis.characteristic import Array
 from tdas.analysis.model import Model
 from tdas.analysis.plant import Plant
+from tdas.records.timing import stalled
 
 
 class Record(NamedTuple):
-    """An unbroken stretch: the signal at each time, and the force that was then applied and held."""
+    """An unbroken stretch: the signal at each time, and the force that was written `latency` later and held."""
 
     time: Array
     signal: Array
     force: Array
+    latency: Array
+
+    def sound(self) -> "Record":
+        """Without the ticks that stalled."""
+        if len(self.time) < 2:
+            return self
+        keep = ~stalled(self.latency, 1 / float(np.median(np.diff(self.time))))
+        return Record(*(column[keep] for column in self))
 
 
 @dataclass(frozen=True)
@@ -48,21 +57,39 @@ class Identified:
         return Model(plant, loop_rate=loop_rate, io_latency=self.io_latency)
 
 
+def _analytic(time: Array, y: Array) -> Array:
+    """The analytic signal. The Hilbert transform needs an even grid, which missed ticks break."""
+    grid = np.linspace(time[0], time[-1], round((time[-1] - time[0]) / np.median(np.diff(time))) + 1)
+    even = scipy.interpolate.Akima1DInterpolator(time, y)(grid)
+    z = scipy.signal.hilbert(even, scipy.fft.next_fast_len(2 * len(grid)))[: len(grid)]
+    return np.asarray(y + 1j * scipy.interpolate.CubicSpline(grid, z.imag)(time))
+
+
 class _Problem:
     def __init__(self, records: Sequence[Record], centre: float, window: float, period: float) -> None:
         self._windows = []
-        for time, signal, force in records:
+        for record in records:
+            switched = record.time + record.latency - np.median(record.latency)
+            time, signal, _, _ = record.sound()
             y = signal - centre
-            z = scipy.signal.hilbert(y, scipy.fft.next_fast_len(2 * len(y)))[: len(y)]
+            z = _analytic(time, y)
             usable = np.flatnonzero((time > time[0] + 0.7 * period) & (time < time[-1] - 0.7 * period))
             pieces = max(1, round((time[-1] - time[0]) / window))
             for rows in np.array_split(usable, pieces) if len(usable) > 12 * pieces else ():
-                self._windows.append((time[rows] - time[rows[0]], y[rows], z[rows], time - time[rows[0]], force))
+                start = time[rows[0]]
+                self._windows.append((time[rows] - start, y[rows], z[rows], switched - start, record.force))
+        self._weights = np.ones(len(self._windows))
+
+    def discount_outliers(self, pole: complex, latency: float) -> bool:
+        """Weigh down the windows that fit far worse than most, as after a stall. Return whether there were any."""
+        sizes = np.array([left.std() for left in self.residuals(pole, latency)[0]]) / self._weights + 1e-300
+        self._weights = np.minimum(2.5 * np.median(sizes) / sizes, 1.0) ** 2
+        return bool(self._weights.min() < 1)
 
     def residuals(self, pole: complex, latency: float) -> tuple[list[Array], Array, list[Array]]:
         """Per window the residual; the shared linear coefficients; and per window their columns."""
         blocks = []
-        for t, y, z, switched, force in self._windows:
+        for (t, y, z, switched, force), weight in zip(self._windows, self._weights, strict=True):
             wave = np.exp(pole * t)
             # ∫ exp(Λ(t - s)) u(s - L) ds from 0 to t, exactly, for a force that is held between switches.
             low = max(switched.searchsorted(-latency, "right") - 1, 0)
@@ -75,7 +102,7 @@ class _Problem:
             waves = np.column_stack((driven, bent, z**2, z**3))  # the last two take up harmonics
             columns = np.column_stack((waves.real, -waves.imag, np.ones(len(t)), y))
             own = np.linalg.qr(np.column_stack((wave.real, wave.imag)))[0]
-            blocks.append(columns - own @ (own.T @ columns))
+            blocks.append(weight * (columns - own @ (own.T @ columns)))
         stacked = np.vstack(blocks)
         sizes = np.linalg.norm(stacked[:, :-1], axis=0) + 1e-300
         linear = np.linalg.lstsq(stacked[:, :-1] / sizes, stacked[:, -1])[0] / sizes
@@ -117,6 +144,9 @@ def identify(records: Sequence[Record], centre: float, omega: float, growth_rate
     costs = [float((residual(trial) ** 2).sum()) for trial in trials]
     costs[4:] = [cost / 0.8 for cost in costs[4:]]  # a long latency needs clear evidence
     x = refined(trials[int(np.argmin(costs))])
+    for _ in range(2 * any(len(record.sound().time) < len(record.time) for record in records)):
+        if problem.discount_outliers(complex(x[0], x[1]) * omega, x[2] * period):
+            x = refined(x)
 
     lefts, linear, columns = parts(x)
     left = np.concatenate(lefts)

@@ -11,6 +11,7 @@ from tdas.analysis.window import periods
 from tdas.controller.settings import Control, Output
 from tdas.records.log import end_tick
 from tdas.records.recording import BLOCK_ROWS, Recording
+from tdas.records.timing import stalled
 
 MOST_ROWS = 1 << 18
 
@@ -68,7 +69,10 @@ class Samples(NamedTuple):
 
 
 class Reader:
-    """Reads chosen channels of a recording, marking where an output was held back by a limit."""
+    """Reads chosen channels of a recording, marking where an output was held back by a limit.
+
+    A reading that was taken during a stall is left out, as NaN.
+    """
 
     def __init__(
         self, recording: Recording, channels: Sequence[int], outputs: Sequence[Output], rate: float | None
@@ -98,6 +102,7 @@ class Reader:
     def _averaged(self, start: int, stop: int, factor: int) -> Samples:
         parts = [Samples(np.empty(0), np.empty((0, len(self._channels))), np.empty(0, bool))]
         names = ["time", "input", *(["output"] if self._outputs else [])]
+        names += ["latency"] if factor == 1 and "latency" in self._recording else []  # averaging evens out stalls
         for block in self._recording.blocks(
             *names, start=start, stop=stop, rows=factor * math.ceil(BLOCK_ROWS / factor)
         ):
@@ -111,6 +116,8 @@ class Reader:
             time, values, share = (
                 x[: len(x) // factor * factor].reshape(-1, factor, *x.shape[1:]).mean(axis=1) for x in columns
             )
+            if "latency" in block:
+                values[stalled(block["latency"], self._rate)] = np.nan
             parts.append(Samples(time, values, share > 0))
         return Samples(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 

@@ -47,7 +47,7 @@ class Handler:
         """Whether the free signal is flat at its top or bottom."""
         self.peak = 0.0
         """The signal's largest distance from `centre` in the last step."""
-        self._recent: Array = np.empty(0)
+        self._recent: Array = np.empty((2, 0))  # times and readings, a period's worth
         self._taken: deque[Record] = deque(maxlen=4000)
 
     def step(self, seconds: float) -> None:
@@ -56,24 +56,37 @@ class Handler:
         signal = (samples.input[:, 0] - self._input.offset) * self._input.scale
         force = (samples.output[:, 0] - self._output.offset) / self._output.scale
         good = np.isfinite(signal) & np.isfinite(force)
-        self._taken.append(Record(samples.time[good], signal[good], force[good]))
+        self._taken.append(Record(samples.time[good], signal[good], force[good], samples.read("latency")[good]))
         low, high = np.array([output.limits for output in self.session.experiment.outputs]).T
         self.saturated = bool(((samples.output <= low) | (samples.output >= high)).any())
         if self._output.slew:
             self.slewing = bool((np.abs(np.diff(samples.output[:, 0])) > 0.999 * self._output.slew / self.rate).any())
         self.peak = float(np.abs(signal[good] - self.centre).max(initial=0.0))
-        self._recent = np.append(self._recent, signal[good])[-max(round(self.period * self.rate), 4) :]
+        fresh = samples.time[good], signal[good]
+        self._recent = np.hstack((self._recent, fresh))[:, -max(round(self.period * self.rate), 4) :]
 
     def take(self) -> Record:
         """All samples since the last call."""
-        pieces = [Record(np.empty(0), np.empty(0), np.empty(0)), *self._taken]
+        pieces = [Record(*np.empty((4, 0))), *self._taken]
         self._taken.clear()
         return Record(*map(np.concatenate, zip(*pieces, strict=True)))
 
     @property
     def amplitude(self) -> float:
         """Over the last period, less the noise."""
-        return math.sqrt(2 * max(float(self._recent.var()) - self.noise**2, 0.0)) if len(self._recent) else 0.0
+        power = self._last_period().var() if self._recent.size else 0.0
+        return math.sqrt(2 * max(float(power) - self.noise**2, 0.0))
+
+    def _last_period(self) -> Array:
+        """Its readings. Those around a gap do not cover a period evenly, so a sine through them stands in."""
+        time, signal = self._recent
+        if len(time) < 8 or np.diff(time).max() < max(self.period / 8, 1.5 / self.rate):
+            return np.asarray(signal)
+        seen, even = (
+            np.column_stack((np.cos(phase), np.sin(phase), np.ones(len(time))))
+            for phase in (math.tau * time / self.period, np.linspace(0, math.tau, len(time), endpoint=False))
+        )
+        return np.asarray(even @ np.linalg.lstsq(seen, signal, rcond=0.05)[0])
 
     def until(self, done: Callable[[], bool], limit: float, stride: float = 0.5) -> bool:
         """Run `stride` periods at a time until `done`, for at most `limit` periods."""
@@ -103,18 +116,27 @@ class Handler:
             self.until(settled, 30, 1.0)
         self.stable = self.stable or levels[-1] < 0.5 * levels[0] < 0.5 * self.free or levels[-1] < 5 * self.noise
         self.free = self.free if self.stable else levels[-1]
-        self.centre = float(self._recent.mean())
-        signal = self.take().signal[-round(12 * self.period * self.rate) :]
+        self.centre = float(self._last_period().mean())
+        signal = self._per_tick(self.take())[-round(12 * self.period * self.rate) :]
         self.clips = bool(len(signal) and clipped(signal).mean() > 0.1)
         if not self.stable and len(signal) > 3 * self.period * self.rate:
             self.period = _period_of(signal) / self.rate or self.period
+
+    def _per_tick(self, record: Record) -> Array:
+        """The signal with its missed ticks filled in, so that a period can be counted in samples."""
+        time, signal, _, _ = record.sound()
+        if len(time) < 2:
+            return signal
+        ticks = (time - time[0]) * self.rate
+        return np.asarray(np.interp(np.arange(round(ticks[-1]) + 1), ticks.round(3), signal))
 
     def _find_period(self) -> None:
         ticks, kicks = 128, iter(_KICKS)
         while True:
             self.take()
             self.step(ticks / self.rate)
-            signal = self.take().signal
+            record = self.take()
+            signal = self._per_tick(record)
             if period := _period_of(signal):
                 break
             moving = len(signal) > 8 and np.ptp(signal) > 0 and _likeness(signal, 2) > 0.8
@@ -129,13 +151,11 @@ class Handler:
                 self.session.retune(bias=kick * self.headroom)
             ticks = round(ticks * (2 if moving else 1.5))
         self.period, width = period / self.rate, round(period)
-        past = np.lib.stride_tricks.sliding_window_view(signal - signal.mean(), 9)
-        design = np.column_stack((past[:, :-1], np.ones(len(past))))
-        self.noise = float((past[:, -1] - design @ np.linalg.lstsq(design, past[:, -1])[0]).std())
+        self.noise = _noise_of(record.sound())
         self.free = math.sqrt(2) * max(
             float(signal[at : at + width].std()) for at in range(0, len(signal) - width, width)
         )
-        self._recent = signal[-width:]
+        self._recent = np.array(record.sound()[:2])[:, -width:]
 
     def hold(self, gain: float, delay: float, level: float, limit: float) -> bool:
         """Switch control on, and wait up to `limit` periods for the amplitude to fall to `level`."""
@@ -174,6 +194,16 @@ class Handler:
             size *= min(max(level / (self.amplitude + 1e-300), 1.3), 4)
             size = min(size, self.headroom) if self.stable else size
         return size
+
+
+def _noise_of(record: Record) -> float:
+    """What eight readings do not foretell of the next. Uneven steps would pass for noise, so they are left out."""
+    past, times = (np.lib.stride_tricks.sliding_window_view(column, 9) for column in (record.signal, record.time))
+    steps = np.diff(times)
+    unevenness = np.ptp(steps, axis=1) / np.median(steps)
+    past = past[unevenness <= max(0.2, np.sort(unevenness)[:40][-1])] - record.signal.mean()
+    design = np.column_stack((past[:, :-1], np.ones(len(past))))
+    return float((past[:, -1] - design @ np.linalg.lstsq(design, past[:, -1])[0]).std())
 
 
 def _likeness(signal: Array, lag: int) -> float:

@@ -243,7 +243,7 @@ class _Tuner:
             if not circuit.hold(gain, delay, level, 70) and not circuit.stable:
                 raise self._failure(plant, circuit.saturated)
             circuit.step(5 * circuit.period)
-        time, signal, force = circuit.take()
+        time, signal, force, _ = circuit.take().sound()
         late = time > time[0] + delay + plant.io_latency
         return fit(
             time[late], signal[late], saturated=np.abs(force[late]) >= 0.999 * circuit.headroom, loop="closed"

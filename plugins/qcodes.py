@@ -94,7 +94,8 @@ class FeedbackInstrument(Instrument):
 
     def _measure(self) -> float:
         with self._session.continuous():
-            _, (time, signal, _) = self._meter.measure(self.gain(), self.delay())
+            _, record = self._meter.measure(self.gain(), self.delay())
+        time, signal, _, _ = record.sound()
         late = time >= min(time[0] + self.delay() + self._session.control.latency, (time[0] + time[-1]) / 2)
         self._last = fit(time[late], signal[late], whole=True, loop="closed", max_modes=3)
         return self._part("rate")

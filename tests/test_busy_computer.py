@@ -1,0 +1,34 @@
+"""Stalls of the computer must not bend a result. They are simulated here, so that they repeat."""
+
+import math
+
+import numpy as np
+import pytest
+from busy_computer import DECAY_LOADS, TUNE_LOADS, decay, tuned
+from references import stepped_roots
+
+A, B = np.array([[1.5, 10 * math.pi], [-10 * math.pi, 1.5]]), np.eye(2)[:, :1]
+RATE = stepped_roots(A, B, B.T, 3, 0.1, 200)[0].real
+
+
+@pytest.mark.parametrize("seed", [2, 90])
+def test_a_decay_is_measured_through_stalls(seed):
+    segment, missed = decay(seed, DECAY_LOADS[2])
+    assert (missed > 0.05, segment.fit.measured.rate) == (True, pytest.approx(RATE, rel=0.07))
+
+
+def test_uneven_noise_does_not_hide_a_plain_decay():
+    found = decay(112, DECAY_LOADS[1])[0].fit
+    assert (found.trend, found.measured.rate) == ("decaying", pytest.approx(RATE, rel=0.1))
+
+
+@pytest.mark.parametrize(("seed", "load"), [(88, DECAY_LOADS[2]), (29, DECAY_LOADS[3])])
+def test_missed_ticks_are_not_blamed_on_the_circuit(seed, load):
+    segment, missed = decay(seed, load)
+    assert (missed > 0.05, segment.fit.trend) == (True, "decaying")
+    assert segment.verdict != "disagrees"
+
+
+@pytest.mark.parametrize(("seed", "load"), [(1, TUNE_LOADS[1]), (2, TUNE_LOADS[2])])
+def test_tune_finds_the_growth_rate_through_stalls(seed, load):
+    assert abs(tuned(seed, load)[0]) < 0.05
