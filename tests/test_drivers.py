@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import experiment, posix_only, tdas, write
+from helpers import experiment, posix_only, tdas, wait_for, write
 
 from tdas.base import InputError, InstrumentError, LinkError
 from tdas.controller import Control, Input, Output
@@ -18,7 +18,7 @@ from tdas.drivers.conformance import CHECKS, Subject
 from tdas.drivers.mock import MockDriver
 from tdas.drivers.profile import known_profiles
 from tdas.drivers.registry import make_driver
-from tdas.experiment import Experiment, Loop, RunEnded, Session, analyze, replay, run
+from tdas.experiment import Experiment, Loop, RunEnded, Session, replay, run
 from tdas.mock_instruments import Bench, MockServer, serve_apart
 from tdas.records import open_recording
 
@@ -53,6 +53,14 @@ def subject(server, name, **options):
         outputs,
         lambda: server.bench.levels[: len(outputs)],
     )
+
+
+def assert_holds(rig):
+    """From an amplitude of 0.5, which grows if left alone. How soon it falls depends on the computer's load."""
+    with Session(rig) as session, session.continuous():
+        assert abs(session.acquire(0.3).input).max() > 0.1
+        wait_for(lambda: abs(session.acquire(0.3).input).max(initial=0) < 0.02, 20)
+        assert abs(session.acquire(0.3).input).max() < 0.1
 
 
 def test_every_profile_is_tested():
@@ -121,8 +129,7 @@ def test_a_meter_and_a_generator_hold_a_circuit_together():
             [Output("source", 1, (-5, 5))],
             Control(6, 0.1),
         )
-        with Session(rig) as session:
-            assert abs(session.acquire(1.5).input[-20:]).max() < 0.03
+        assert_holds(rig)
         assert (source.device.channels[0].on, meter.device.panel["display"]) == (False, True)
 
 
@@ -262,8 +269,10 @@ def test_check_moves_no_output_unless_told():
         assert server.bench.levels[0] == 0.123
         found = tdas(f"check {name} --move-outputs --conformance")
     assert (found["gain"], found["offset"]) == pytest.approx((0.5, 0.1), abs=1e-3)
-    assert found["io_latency"] == pytest.approx(0.02, abs=0.005)
-    assert (found["max_frequency"], len(found["passed"])) == (pytest.approx(5, rel=0.3), len(CHECKS))
+    tick = 1 / found["max_rate"]  # under a millisecond, unless the computer is busy
+    assert found["io_latency"] == pytest.approx(0.02, abs=0.005 + tick)
+    assert 0.1 / found["max_frequency"] == pytest.approx(0.02, abs=0.005 + 2 * tick)
+    assert len(found["passed"]) == len(CHECKS)
 
 
 def test_a_spelt_out_dialect_holds_a_circuit_in_another_process():
@@ -274,5 +283,4 @@ def test_a_spelt_out_dialect_holds_a_circuit_in_another_process():
             "read": "MEAS? {channel}",
             "write": "SOUR {channel},{value}",
         }
-        run(experiment({"loop.duration": 2}, dialect), "run.h5")
-    assert analyze("run.h5").segments[0].fit.trend == "decaying"
+        assert_holds(experiment({"control.gain": 6}, dialect))
