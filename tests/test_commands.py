@@ -19,7 +19,7 @@ def test_the_demo():
     off, on = json.loads(printed)["segments"]
     assert (off["trend"], on["trend"]) == ("growing", "decaying")
     with h5py.File("here/run.h5") as file:
-        force, missed = abs(file["samples/output"][:, 0]), file["samples/missed"][:].sum()
+        force, missed = abs(file["samples/output"][:, 0]), file["timing/missed"][:].sum()
     stalls = 3 * math.hypot(on["measured"]["rate_error"], on["predicted"]["rate_error"]) * (missed > 5)
     assert abs(on["measured"]["rate"] - on["predicted"]["rate"]) < -0.05 * on["predicted"]["rate"] + stalls
     assert force[-50:].max() < 0.01 * force.max()
