@@ -6,6 +6,7 @@ import re
 
 from tdas.base.errors import InputError
 
+LARGEST_READING = 9.8e37  # SCPI instruments send 9.9e37 for an overload and 9.91e37 for "not a number"
 PREFIXES = {"": 0, "p": -12, "n": -9, "u": -6, "µ": -6, "μ": -6, "m": -3, "k": 3, "M": 6, "G": 9}
 
 # For each SI unit, the spellings that may stand for it and what each is worth.

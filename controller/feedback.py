@@ -6,11 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from tdas.base.errors import TdasError
-from tdas.base.units import show
+from tdas.base.units import LARGEST_READING, show
 from tdas.controller.law import Law
 from tdas.controller.settings import Control, Input, Output
-
-LARGEST_READING = 9.8e37  # SCPI instruments send 9.9e37 for an overload and 9.91e37 for "not a number"
 
 
 class Tripped(TdasError):

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from tdas.base.errors import InputError, LinkError
 from tdas.base.tables import choose, text
+from tdas.base.units import LARGEST_READING
 
 _WORD = re.compile(r"[A-Za-z0-9_.+@()/-]+")
 _SLOT = re.compile(r"\{(\w*)[^{}]*\}")
@@ -78,7 +79,7 @@ def number_in(reply: str, shape: re.Pattern[str], command: str) -> float:
             "set the instrument's reply pattern."
         )
     value = float(match[1])
-    return value if abs(value) < 9.8e37 else math.nan
+    return value if abs(value) < LARGEST_READING else math.nan
 
 
 def terminator(value: object) -> str:

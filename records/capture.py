@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from tdas.base.errors import InputError
 from tdas.base.tables import choose
-from tdas.base.units import positive
+from tdas.base.units import LARGEST_READING, positive
 from tdas.records.headings import Heading, Headings, Unit, read_unit
 from tdas.records.recording import BLOCK_ROWS, Header, Recording
 from tdas.records.table import TextTable
@@ -169,8 +169,8 @@ class _Capture:
         names: list[str] = []
         adjacent = kept[-1] - kept[0] == len(kept) - 1
         values, units = self._data[:, slice(kept[0], kept[-1] + 1) if adjacent else kept], []
-        if not -9.8e37 < self._data.min() <= self._data.max() < 9.8e37:
-            values[np.abs(values) >= 9.8e37] *= np.inf  # SCPI's mark for an overload
+        if not -LARGEST_READING < self._data.min() <= self._data.max() < LARGEST_READING:
+            values[np.abs(values) >= LARGEST_READING] *= np.inf
         for place, column in enumerate(kept):
             heading: Heading = self._columns[column]
             unit = (

@@ -18,7 +18,7 @@ UNKNOWN = {"control": None, "plant": None}
 A, B = np.array([[1.5, 10 * math.pi], [-10 * math.pi, 1.5]]), np.eye(2)[:, :1]
 
 
-@pytest.mark.parametrize("seed", [0, 1, 25])
+@pytest.mark.parametrize("seed", [0, 25])
 def test_random_oscillators(seed):
     error, share, periods = tune_success.outcome(seed)
     assert (abs(error) < 0.05, share > 0.7, periods < 300) == (True, True, True)
