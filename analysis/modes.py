@@ -194,7 +194,7 @@ class ModeFit:
     def _design(self, exponents: Array, offset: bool = True) -> Array:
         waves = _with_conjugates(_waves(exponents, self._t), exponents.imag != 0)
         single = np.hstack((waves, np.ones((len(waves), int(offset)))))
-        return np.kron(np.eye(len(self._y))[:, None, :], single)
+        return single[None] if len(self._y) == 1 else np.kron(np.eye(len(self._y))[:, None, :], single)
 
     def _amplitudes(self, exponents: Array, linear: Array) -> Array:
         return _join(linear.reshape(len(self._y), -1).T, exponents.imag != 0)
