@@ -88,7 +88,7 @@ def test_steering_a_run_in_the_browser(live, browser):
     apply("delay", "95 ms")
     wait_for(lambda: "0.095" in element("setting").text)
     element("toggle").click()
-    wait_for(lambda: "decaying" in element("measured").text, 60)
+    wait_for(lambda: "decaying" in element("measured").text)
     wait_for(lambda: browser.find_elements("css selector", "#domain .contour path"))
     assert all(browser.find_elements("css selector", f"#{name} .js-line") for name in ("signal", "force", "portrait"))
     assert [
