@@ -45,6 +45,7 @@ class Handler:
         """Whether the slew limit held the first output back in the last step."""
         self.clips = False
         """Whether the free signal is flat at its top or bottom."""
+        self.ticks = self.missed = 0
         self.peak = 0.0
         """The signal's largest distance from `centre` in the last step."""
         self._recent: Array = np.empty((2, 0))  # times and readings, a period's worth
@@ -56,6 +57,7 @@ class Handler:
         signal = (samples.input[:, 0] - self._input.offset) * self._input.scale
         force = (samples.output[:, 0] - self._output.offset) / self._output.scale
         good = np.isfinite(signal) & np.isfinite(force)
+        self.ticks, self.missed = self.ticks + len(good), self.missed + int(samples.read("missed").sum())
         self._taken.append(Record(samples.time[good], signal[good], force[good], samples.read("latency")[good]))
         low, high = np.array([output.limits for output in self.session.experiment.outputs]).T
         self.saturated = bool(((samples.output <= low) | (samples.output >= high)).any())

@@ -66,9 +66,10 @@ def tune(
             plant, chosen, measured = tuner.run()
         except NoSolutionError as failure:
             hint = " The input is clipping, which may have misled this: widen its range." * tuner.circuit.clips
-            session.note(f"{failure}{hint}")
+            message = f"{failure}{hint} {tuner.timing_doubt}".rstrip()
+            session.note(message)
             session.close()
-            raise NoSolutionError(f"{failure}{hint}", failure.reason) from None
+            raise NoSolutionError(message, failure.reason) from None
         periods = session.time / tuner.circuit.period
     table = {
         "growth_rate": plant.growth_rate,
@@ -113,6 +114,16 @@ class _Tuner:
     def _quiet(self) -> float:
         return max(0.05 * self.circuit.free, 2.5 * self.circuit.noise)
 
+    @property
+    def timing_doubt(self) -> str:
+        share = self.circuit.missed / max(self.circuit.missed + self.circuit.ticks, 1)
+        if share < 0.05:
+            return ""
+        return (
+            f"{share:.0%} of the ticks were missed, which may have misled this: close other programs, or lower "
+            "loop.rate to what `tdas check` finds."
+        )
+
     def run(self) -> tuple[Identified, Design, Mode | None]:
         circuit = self.circuit
         self._say("Watching the free circuit.")
@@ -129,7 +140,10 @@ class _Tuner:
         chosen = design(plant.model(circuit.rate), circuit.headroom / (4 * circuit.noise + 1e-300))
         gain, delay = float(f"{chosen.gain:.5g}"), max(float(f"{chosen.delay:.5g}"), 1 / circuit.rate)
         self._say(f"Trying gain {gain:.4g} and delay {show(delay, 's')}, predicted to decay at {chosen.rate:.4g}/s.")
-        return plant, dataclasses.replace(chosen, gain=gain, delay=delay), self._try(plant, gain, delay)
+        measured = self._try(plant, gain, delay)
+        if self.timing_doubt:
+            self._say(self.timing_doubt)
+        return plant, dataclasses.replace(chosen, gain=gain, delay=delay), measured
 
     def _identify(self, omega: float, growth_rate: float, periods: float) -> Identified:
         return identify(self._records, self.circuit.centre, omega, growth_rate, periods)

@@ -4,8 +4,12 @@ import math
 
 import numpy as np
 import pytest
-from busy_computer import DECAY_LOADS, TUNE_LOADS, decay, tuned
+from busy_computer import DECAY_LOADS, TUNE_LOADS, busy, decay, tuned
+from helpers import experiment
 from references import stepped_roots
+
+from tdas.base import NoSolutionError
+from tdas.experiment import tune
 
 A, B = np.array([[1.5, 10 * math.pi], [-10 * math.pi, 1.5]]), np.eye(2)[:, :1]
 RATE = stepped_roots(A, B, B.T, 3, 0.1, 200)[0].real
@@ -32,3 +36,12 @@ def test_missed_ticks_are_not_blamed_on_the_circuit(seed, load):
 @pytest.mark.parametrize(("seed", "load"), [(1, TUNE_LOADS[1]), (2, TUNE_LOADS[2])])
 def test_tune_finds_the_growth_rate_through_stalls(seed, load):
     assert abs(tuned(seed, load)[0]) < 0.05
+
+
+def test_tune_names_missed_ticks_when_it_fails_and_when_it_succeeds():
+    unknown, said = experiment({"control": None, "plant": None}, amplitude=1.0, initial=[1, 0], noise=1e-3), []
+    with busy(0, (0.3, 0.5)), pytest.raises(NoSolutionError, match=r"% of the ticks were missed.*lower loop\.rate"):
+        tune(unknown)
+    with busy(0, (0.02, 0.008)):
+        tune(unknown, say=said.append)
+    assert "ticks were missed" in said[-1]
