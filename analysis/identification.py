@@ -68,9 +68,11 @@ def _analytic(time: Array, y: Array) -> Array:
 class _Problem:
     def __init__(self, records: Sequence[Record], centre: float, window: float, period: float) -> None:
         self._windows = []
+        self.has_stalls = False
         for record in records:
             switched = record.time + record.latency - np.median(record.latency)
             time, signal, _, _ = record.sound()
+            self.has_stalls |= len(time) < len(record.time)
             y = signal - centre
             z = _analytic(time, y)
             usable = np.flatnonzero((time > time[0] + 0.7 * period) & (time < time[-1] - 0.7 * period))
@@ -144,7 +146,7 @@ def identify(records: Sequence[Record], centre: float, omega: float, growth_rate
     costs = [float((residual(trial) ** 2).sum()) for trial in trials]
     costs[4:] = [cost / 0.8 for cost in costs[4:]]  # a long latency needs clear evidence
     x = refined(trials[int(np.argmin(costs))])
-    for _ in range(2 * any(len(record.sound().time) < len(record.time) for record in records)):
+    for _ in range(2 if problem.has_stalls else 0):
         if problem.discount_outliers(complex(x[0], x[1]) * omega, x[2] * period):
             x = refined(x)
 

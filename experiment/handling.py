@@ -45,7 +45,6 @@ class Handler:
         """Whether the slew limit held the first output back in the last step."""
         self.clips = False
         """Whether the free signal is flat at its top or bottom."""
-        self.ticks = self.missed = 0
         self.peak = 0.0
         """The signal's largest distance from `centre` in the last step."""
         self._recent: Array = np.empty((2, 0))  # times and readings, a period's worth
@@ -57,7 +56,6 @@ class Handler:
         signal = (samples.input[:, 0] - self._input.offset) * self._input.scale
         force = (samples.output[:, 0] - self._output.offset) / self._output.scale
         good = np.isfinite(signal) & np.isfinite(force)
-        self.ticks, self.missed = self.ticks + len(good), self.missed + int(samples.read("missed").sum())
         self._taken.append(Record(samples.time[good], signal[good], force[good], samples.read("latency")[good]))
         low, high = np.array([output.limits for output in self.session.experiment.outputs]).T
         self.saturated = bool(((samples.output <= low) | (samples.output >= high)).any())
@@ -119,14 +117,14 @@ class Handler:
         self.stable = self.stable or levels[-1] < 0.5 * levels[0] < 0.5 * self.free or levels[-1] < 5 * self.noise
         self.free = self.free if self.stable else levels[-1]
         self.centre = float(self._last_period().mean())
-        signal = self._per_tick(self.take())[-round(12 * self.period * self.rate) :]
+        signal = self._per_tick(self.take().sound())[-round(12 * self.period * self.rate) :]
         self.clips = bool(len(signal) and clipped(signal).mean() > 0.1)
         if not self.stable and len(signal) > 3 * self.period * self.rate:
             self.period = _period_of(signal) / self.rate or self.period
 
     def _per_tick(self, record: Record) -> Array:
         """The signal with its missed ticks filled in, so that a period can be counted in samples."""
-        time, signal, _, _ = record.sound()
+        time, signal, _, _ = record
         if len(time) < 2:
             return signal
         ticks = (time - time[0]) * self.rate
@@ -137,7 +135,7 @@ class Handler:
         while True:
             self.take()
             self.step(ticks / self.rate)
-            record = self.take()
+            record = self.take().sound()
             signal = self._per_tick(record)
             if period := _period_of(signal):
                 break
@@ -153,11 +151,11 @@ class Handler:
                 self.session.retune(bias=kick * self.headroom)
             ticks = round(ticks * (2 if moving else 1.5))
         self.period, width = period / self.rate, round(period)
-        self.noise = _noise_of(record.sound())
+        self.noise = _noise_of(record)
         self.free = math.sqrt(2) * max(
             float(signal[at : at + width].std()) for at in range(0, len(signal) - width, width)
         )
-        self._recent = np.array(record.sound()[:2])[:, -width:]
+        self._recent = np.array((record.time, record.signal))[:, -width:]
 
     def hold(self, gain: float, delay: float, level: float, limit: float) -> bool:
         """Switch control on, and wait up to `limit` periods for the amplitude to fall to `level`."""

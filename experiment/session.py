@@ -101,6 +101,10 @@ class Session:
         """When the next tick is due, in s from the first."""
         return self._loop.tick / self._rate
 
+    @property
+    def _missed_share(self) -> float:
+        return self._loop.missed / max(self._loop.missed + self._samples.written, 1)
+
     def advance(self, seconds: float | None = None) -> None:
         """Run the loop for so long, or until stopped. Raises `RunEnded` if the session ends before."""
         self._leg(seconds, None)

@@ -116,7 +116,7 @@ class _Tuner:
 
     @property
     def timing_doubt(self) -> str:
-        share = self.circuit.missed / max(self.circuit.missed + self.circuit.ticks, 1)
+        share = self._session._missed_share
         if share < 0.05:
             return ""
         return (
