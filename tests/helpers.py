@@ -60,7 +60,7 @@ def started(command, **options):
             child.kill()
 
 
-def wait_for(condition, seconds=120):
+def wait_for(condition, seconds=30):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, "waited in vain"

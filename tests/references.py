@@ -5,6 +5,9 @@ import math
 import numpy as np
 import scipy.linalg
 
+# The tests' usual focus, with single coupling: λ = 1.5/s at 5 Hz.
+A, B = np.array([[1.5, 10 * math.pi], [-10 * math.pi, 1.5]]), np.eye(2)[:, :1]
+
 # λ = 0.5, ω = π. Spectral collocation polished in 40 digits: coupling, K, τ, δ, α, two rightmost pairs.
 CONTINUOUS = [
     ("diagonal", 0.2, 1, 0, None, [0.123178904 + 3.141592654j, -2.712063207 + 3.141592654j]),

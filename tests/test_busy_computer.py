@@ -1,17 +1,13 @@
 """Stalls of the computer must not bend a result. They are simulated here, so that they repeat."""
 
-import math
-
-import numpy as np
 import pytest
 from busy_computer import DECAY_LOADS, TUNE_LOADS, busy, decay, tuned
 from helpers import experiment
-from references import stepped_roots
+from references import A, B, stepped_roots
 
 from tdas.base import NoSolutionError
 from tdas.experiment import tune
 
-A, B = np.array([[1.5, 10 * math.pi], [-10 * math.pi, 1.5]]), np.eye(2)[:, :1]
 RATE = stepped_roots(A, B, B.T, 3, 0.1, 200)[0].real
 
 

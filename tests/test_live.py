@@ -88,7 +88,7 @@ def test_steering_a_run_in_the_browser(live, browser):
     apply("delay", "95 ms")
     wait_for(lambda: "0.095" in element("setting").text)
     element("toggle").click()
-    wait_for(lambda: "decaying" in element("measured").text)
+    wait_for(lambda: "decaying" in element("measured").text, 60)
     wait_for(lambda: browser.find_elements("css selector", "#domain .contour path"))
     assert all(browser.find_elements("css selector", f"#{name} .js-line") for name in ("signal", "force", "portrait"))
     assert [
@@ -107,7 +107,7 @@ def test_watch_is_read_only_and_leaves_the_log_as_it_is():
         before = file.read()
     with started([*TDAS, "watch", "run.h5", "--json"]) as child:
         url = json.loads(child.stdout.readline())["url"]
-        estimate = wait_for(lambda: ask(url, "state")[1]["estimate"])
+        estimate = wait_for(lambda: ask(url, "state")[1]["estimate"], 120)  # worked out at low priority
         assert estimate["measured"]["rate"] == pytest.approx(estimate["predicted"], rel=0.03)
         assert ask(url, "stop", {})[0] == 405
     with open("run.h5", "rb") as file:

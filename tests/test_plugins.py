@@ -121,7 +121,7 @@ def test_sigterm_is_safe_inside_a_host(host):
     with MockServer(Bench("oscillator", initial=[1, 0])) as server:
         write({"outputs.safe": 0.25}, server.table)
         with started([sys.executable, "-c", HOSTS[host]]) as child:
-            wait_for(lambda: server.device.readings > 30)
+            wait_for(lambda: server.device.readings > 30, 60)
             assert server.bench.levels[0] != 0.25
             child.send_signal(signal.SIGTERM)
             assert "process died" not in child.communicate(timeout=30)[1]  # the keeper had no need to step in

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import tune_success
 from helpers import TDAS, experiment, posix_only, started, tdas, wait_for, write
-from references import stepped_roots
+from references import A, B, stepped_roots
 
 from tdas.base import InputError, NoSolutionError
 from tdas.experiment import Session, tune
@@ -15,10 +15,9 @@ from tdas.mock_instruments import serve_apart
 from tdas.records import open_recording
 
 UNKNOWN = {"control": None, "plant": None}
-A, B = np.array([[1.5, 10 * math.pi], [-10 * math.pi, 1.5]]), np.eye(2)[:, :1]
 
 
-@pytest.mark.parametrize("seed", [0, 25])
+@pytest.mark.parametrize("seed", [0, 1, 25])
 def test_random_oscillators(seed):
     error, share, periods = tune_success.outcome(seed)
     assert (abs(error) < 0.05, share > 0.7, periods < 300) == (True, True, True)
