@@ -90,12 +90,11 @@ def leaders(f: Characteristic) -> Array:
     low, high = np.full(len(points), -np.inf), np.full(len(points), np.inf)
     reach = 0.5 / f.span
     for attempt in range(200):
-        edge = np.maximum(
-            best.real[points] + _margin(f, points, best[points]), floor[points] + _ABOVE_PILE / f.delay[points]
-        )
+        margin = _margin(f, points, best[points])
+        edge = np.maximum(best.real[points] + margin, floor[points] + _ABOVE_PILE / f.delay[points])
         below, above = low[points], high[points]
         onward = np.where(np.isfinite(below), below + reach[points], np.fmin(above - reach[points], f.poles.real.max()))
-        fresh = np.isfinite(edge) & (edge > below)
+        fresh = np.isfinite(edge) & (edge > below + margin / 2)  # a smaller step is the same root, rounded anew
         sigma = np.where(fresh, edge, np.where(np.isfinite(above - below), (below + above) / 2, onward))
         reach[points[~fresh]] *= 2
         count = count_right(f, points, sigma, guess=attempt > 0)

@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -8,6 +9,7 @@ from hypothesis import strategies as st
 from references import CONTINUOUS, SAMPLED, peer_roots, stepped_roots, turned
 
 from tdas.analysis import Model, Plant, domain, spectrum
+from tdas.analysis import roots as root_finder
 from tdas.base import InputError
 
 FOCUS = Plant.focus(0.5, math.pi)
@@ -136,6 +138,16 @@ def test_every_point_of_a_map_has_the_leader(coupling):
         [stepped_roots(plant.a, plant.b, plant.c, k, tau, 6, 0, 0.1, 7.0)[0].real for tau in delays] for k in gains
     ]
     assert found.rate == pytest.approx(np.array(expected), abs=1e-8)
+
+
+def test_a_root_that_creeps_by_rounding_does_not_hide_the_leader(monkeypatch):
+    """The leader is far right of all guesses, at half the loop rate. Each polish finds the others a hair further on."""
+    polish, calls = root_finder.polish, itertools.count()
+    monkeypatch.setattr(root_finder, "polish", lambda *arguments: polish(*arguments) + 1e-11 * next(calls))
+    plant = Plant.focus(5.0, 123.0, "single", 19.8, 3.2)
+    found = domain(Model(plant, loop_rate=500, io_latency=4.5e-4), [-124.0], [0.113])
+    expected = stepped_roots(plant.a, plant.b, plant.c, -124.0, 0.113, 500, 4.5e-4)[0]
+    assert (found.rate.item(), found.omega.item()) == pytest.approx((expected.real, 500 * math.pi), abs=1e-6)
 
 
 def test_results_scale_with_the_unit_of_time():
