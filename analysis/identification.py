@@ -17,6 +17,8 @@ import scipy
 from tdas.analysis.characteristic import Array
 from tdas.analysis.model import Model
 from tdas.analysis.plant import Plant
+from tdas.base.errors import NoSolutionError
+from tdas.base.units import show
 from tdas.records.timing import stalled
 
 
@@ -73,13 +75,21 @@ class _Problem:
             switched = record.time + record.latency - np.median(record.latency)
             time, signal, _, _ = record.sound()
             self.has_stalls |= len(time) < len(record.time)
-            y = signal - centre
-            z = _analytic(time, y)
             usable = np.flatnonzero((time > time[0] + 0.7 * period) & (time < time[-1] - 0.7 * period))
             pieces = max(1, round((time[-1] - time[0]) / window))
-            for rows in np.array_split(usable, pieces) if len(usable) > 12 * pieces else ():
+            if len(usable) <= 12 * pieces:
+                continue
+            y = signal - centre
+            z = _analytic(time, y)
+            for rows in np.array_split(usable, pieces):
                 start = time[rows[0]]
                 self._windows.append((time[rows] - start, y[rows], z[rows], switched - start, record.force))
+        if not self._windows:
+            raise NoSolutionError(
+                "There are too few readings in a period to identify the circuit. It takes about 10: set loop.rate to "
+                f"{show(10 / period, 'Hz')} or more if the loop can keep that, or slow the circuit.",
+                "too few readings",
+            )
         self._weights = np.ones(len(self._windows))
 
     def discount_outliers(self, pole: complex, latency: float) -> bool:

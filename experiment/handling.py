@@ -17,6 +17,7 @@ from tdas.base.errors import InputError, NoSolutionError
 from tdas.base.units import show
 from tdas.experiment.model import Experiment
 from tdas.experiment.session import Session
+from tdas.records.timing import stalled
 
 _LONGEST_LOOK = 1 << 15  # ticks; the period may be up to a quarter of this
 _KICKS = (0.01, -0.04, 0.16, -0.6, 0.9)  # of the headroom
@@ -47,7 +48,7 @@ class Handler:
         """Whether the free signal is flat at its top or bottom."""
         self.peak = 0.0
         """The signal's largest distance from `centre` in the last step."""
-        self._recent: Array = np.empty((2, 0))  # times and readings, a period's worth
+        self._recent: Array = np.empty((3, 0))  # times, readings and latencies, a period's worth
         self._taken: deque[Record] = deque(maxlen=4000)
 
     def step(self, seconds: float) -> None:
@@ -56,13 +57,14 @@ class Handler:
         signal = (samples.input[:, 0] - self._input.offset) * self._input.scale
         force = (samples.output[:, 0] - self._output.offset) / self._output.scale
         good = np.isfinite(signal) & np.isfinite(force)
-        self._taken.append(Record(samples.time[good], signal[good], force[good], samples.read("latency")[good]))
+        record = Record(samples.time[good], signal[good], force[good], samples.read("latency")[good])
+        self._taken.append(record)
         low, high = np.array([output.limits for output in self.session.experiment.outputs]).T
         self.saturated = bool(((samples.output <= low) | (samples.output >= high)).any())
         if self._output.slew:
             self.slewing = bool((np.abs(np.diff(samples.output[:, 0])) > 0.999 * self._output.slew / self.rate).any())
         self.peak = float(np.abs(signal[good] - self.centre).max(initial=0.0))
-        fresh = samples.time[good], signal[good]
+        fresh = record.time, record.signal, record.latency
         self._recent = np.hstack((self._recent, fresh))[:, -max(round(self.period * self.rate), 4) :]
 
     def take(self) -> Record:
@@ -79,14 +81,12 @@ class Handler:
 
     def _last_period(self) -> Array:
         """Its readings. Those around a gap do not cover a period evenly, so a sine through them stands in."""
-        time, signal = self._recent
+        time, signal, latency = self._recent
         if len(time) < 8 or np.diff(time).max() < max(self.period / 8, 1.5 / self.rate):
             return np.asarray(signal)
-        seen, even = (
-            np.column_stack((np.cos(phase), np.sin(phase), np.ones(len(time))))
-            for phase in (math.tau * time / self.period, np.linspace(0, math.tau, len(time), endpoint=False))
-        )
-        return np.asarray(even @ np.linalg.lstsq(seen, signal, rcond=0.05)[0])
+        sound = ~stalled(latency, self.rate)
+        sine = np.linalg.lstsq(_sines(time[sound] / self.period), signal[sound], rcond=0.05)[0]
+        return np.asarray(_sines(np.arange(len(time)) / len(time)) @ sine)
 
     def until(self, done: Callable[[], bool], limit: float, stride: float = 0.5) -> bool:
         """Run `stride` periods at a time until `done`, for at most `limit` periods."""
@@ -151,11 +151,11 @@ class Handler:
                 self.session.retune(bias=kick * self.headroom)
             ticks = round(ticks * (2 if moving else 1.5))
         self.period, width = period / self.rate, round(period)
-        self.noise = _noise_of(record)
+        self.noise = _noise_of(record, self.period)
         self.free = math.sqrt(2) * max(
             float(signal[at : at + width].std()) for at in range(0, len(signal) - width, width)
         )
-        self._recent = np.array((record.time, record.signal))[:, -width:]
+        self._recent = np.array((record.time, record.signal, record.latency))[:, -width:]
 
     def hold(self, gain: float, delay: float, level: float, limit: float) -> bool:
         """Switch control on, and wait up to `limit` periods for the amplitude to fall to `level`."""
@@ -196,14 +196,28 @@ class Handler:
         return size
 
 
-def _noise_of(record: Record) -> float:
-    """What eight readings do not foretell of the next. Uneven steps would pass for noise, so they are left out."""
-    past, times = (np.lib.stride_tricks.sliding_window_view(column, 9) for column in (record.signal, record.time))
+def _sines(turns: Array) -> Array:
+    """A cosine, a sine and a constant, along a last axis."""
+    return np.stack((np.cos(math.tau * turns), np.sin(math.tau * turns), np.ones_like(turns)), axis=-1)
+
+
+def _noise_of(record: Record, period: float) -> float:
+    """What eight readings do not foretell of the next. Uneven steps would pass for noise, so they are left out.
+
+    Where too few even ones remain, what a sine through the nine leaves over may be a closer bound.
+    """
+    windows, times = (np.lib.stride_tricks.sliding_window_view(column, 9) for column in (record.signal, record.time))
     steps = np.diff(times)
     unevenness = np.ptp(steps, axis=1) / np.median(steps)
-    past = past[unevenness <= max(0.2, np.sort(unevenness)[:40][-1])] - record.signal.mean()
+    tolerated = max(0.2, np.sort(unevenness)[:40][-1])
+    past = windows[unevenness <= tolerated] - record.signal.mean()
     design = np.column_stack((past[:, :-1], np.ones(len(past))))
-    return float((past[:, -1] - design @ np.linalg.lstsq(design, past[:, -1])[0]).std())
+    noise = float((past[:, -1] - design @ np.linalg.lstsq(design, past[:, -1])[0]).std())
+    if tolerated <= 0.2:
+        return noise
+    sines, readings = _sines(times / period), windows[..., None]
+    left = ((readings - sines @ (np.linalg.pinv(sines) @ readings)) ** 2).sum(axis=1)
+    return min(noise, math.sqrt(np.median(left) / 5.35))  # the median of χ² with six degrees of freedom
 
 
 def _likeness(signal: Array, lag: int) -> float:

@@ -152,25 +152,35 @@ class _Tuner:
         """Shake the limit cycle, harder each time, until it plainly answers."""
         circuit, omega = self.circuit, math.tau / self.circuit.period
         for share in _PROBES:
-            self._say(f"Probing with {share:.1%} of the output's range.")
-            with self._session.continuous():
-                circuit.step(circuit.period)
-                for detuning in (0.8, 1.3):  # off resonance, so that the probe passes through every phase
-                    circuit.shake(share * circuit.headroom, 4, detuning)
-            if circuit.amplitude > 30 * circuit.free:
-                raise NoSolutionError(
-                    "The oscillation grows without bound, faster than it can be probed. tune needs a circuit that "
-                    "saturates; for a linear one, give [plant] and use `tdas design`.",
-                    "too unstable",
-                )
-            self._records = [*self._records[-1:], circuit.take()]
-            rough = self._identify(omega, 0.07 * omega, 2.5)
+            rough = self._answer(share, omega)
             effect = rough.input_gain * share * circuit.headroom / (omega * circuit.free)
             if rough.input_gain > 6 * rough.input_gain_error and effect > 0.02:
                 return rough
         if rough.input_gain < 4 * rough.input_gain_error or effect < 5e-4:
             raise self._not_connected()
         return rough
+
+    def _answer(self, share: float, omega: float, repeats: int = 2) -> Identified:
+        """What one probe shows. It is repeated if a stall of the computer swallowed it."""
+        circuit = self.circuit
+        self._say(f"Probing with {share:.1%} of the output's range.")
+        with self._session.continuous():
+            circuit.step(circuit.period)
+            for detuning in (0.8, 1.3):  # off resonance, so that the probe passes through every phase
+                circuit.shake(share * circuit.headroom, 4, detuning)
+        if circuit.amplitude > 30 * circuit.free:
+            raise NoSolutionError(
+                "The oscillation grows without bound, faster than it can be probed. tune needs a circuit that "
+                "saturates; for a linear one, give [plant] and use `tdas design`.",
+                "too unstable",
+            )
+        self._records = [*self._records[-1:], circuit.take()]
+        try:
+            return self._identify(omega, 0.07 * omega, 2.5)
+        except NoSolutionError:
+            if not repeats:
+                raise
+        return self._answer(share, omega, repeats - 1)
 
     def _not_connected(self) -> NoSolutionError:
         return NoSolutionError(

@@ -70,6 +70,11 @@ def test_failures_say_why_and_end_safe(circuit, reason):
     assert not Path("tuned.toml").exists()
 
 
+def test_five_ticks_a_period_are_refused_with_the_rate_to_use():
+    with pytest.raises(NoSolutionError, match=r"too few readings.*loop\.rate to (49|50)[.\d]* Hz"):
+        tune(experiment({**UNKNOWN, "loop.rate": 25}, amplitude=1.0, initial=[1, 0], noise=1e-3))
+
+
 def component_mock(circuit, channel="x", changes=None, **values):
     mock = {"driver": "mock", "circuit": circuit, "noise": 1e-4, **values}
     return experiment({**UNKNOWN, "instruments.box": mock, "inputs.channel": channel, **(changes or {})})
