@@ -103,7 +103,7 @@ def test_the_keeper_takes_over_from_a_script_with_no_main_guard(server, name, en
         child.send_signal(getattr(signal, name))
         assert (wait_for(ending), server.bench.levels[0]) == (ended, SAFE)
         child.send_signal(signal.SIGCONT)
-        child.wait(20)
+        child.communicate(timeout=30)  # the keeper shares its stderr, so this waits until the log is closed
     assert server.bench.levels[0] == SAFE
     h5py.File("run.h5").close()
 

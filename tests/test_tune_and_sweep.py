@@ -144,8 +144,9 @@ def test_a_killed_sweep_resumes_and_has_each_point_once():
     with started([*TDAS, *line.split()]) as child:
         wait_for(lambda: measured()[0])
         child.send_signal(signal.SIGKILL)
-    wait_for(lambda: measured()[1] == "end")
-    before = measured()[0]
+        child.communicate(timeout=30)  # the keeper shares its stderr, so this waits until the log is closed
+    before, last = measured()
+    assert last == "end"
     assert "another grid" in tdas(line.replace(":3 ", ":4 "), 2)["error"]
     assert 0 < len(before) < len(tdas(line)["points"]) == 12
     assert measured()[0] == [(row, column) for row in range(3) for column in range(4)]
