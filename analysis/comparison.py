@@ -23,6 +23,8 @@ from tdas.records.formats import Progress, inert
 from tdas.records.recording import Header, Recording
 from tdas.records.timing import Timing
 
+_TOO_GAPPY = 0.2  # of the ticks missed; wider errors no longer cover what the gaps do
+
 
 def _span(start: float, stop: float) -> str:
     digits = 2 - math.floor(math.log10(stop - start)) if stop > start else 9
@@ -199,6 +201,8 @@ def compare(
         assumed = Assumptions(stated, conditions.loop_rate)
         loudest = float(np.fmax.reduce([s.envelope[1].max() for s in segments if s.envelope], initial=0.0))
         segments = [_judged(s, assumed, tolerance, s is source, loudest) for s in segments]
+        if timing and timing.missed > _TOO_GAPPY * (timing.missed + timing.ticks):
+            segments = [_excused(s) for s in segments]
         segments = _explained(segments, assumed, tolerance)
     if timing and timing.missed > 0.02 * timing.ticks:
         notes.append(f"{timing.missed} ticks were missed, which widens the error of the prediction.")
@@ -298,6 +302,16 @@ def _judged(segment: Segment, assumed: Assumptions, tolerance: float, is_source:
     if verdict == "disagrees" and segment.fit.trend == "steady" and mode and mode.amplitude < 0.03 * loudest:
         verdict, reason = "inconclusive", "Only a faint oscillation is left, such as a converter's steps keep up."
     return dataclasses.replace(segment, predicted=predicted, verdict=verdict, reason=reason)
+
+
+def _excused(segment: Segment) -> Segment:
+    if not (segment.control and segment.verdict == "disagrees"):
+        return segment
+    reason = (
+        f"{segment.reason} But over {_TOO_GAPPY:.0%} of the ticks were missed, which may be the cause: close other "
+        "programs, or lower loop.rate."
+    )
+    return dataclasses.replace(segment, verdict="inconclusive", reason=reason)
 
 
 def _explained(segments: list[Segment], assumed: Assumptions, tolerance: float) -> list[Segment]:

@@ -29,6 +29,13 @@ def test_missed_ticks_are_not_blamed_on_the_circuit(seed, load):
     assert segment.verdict != "disagrees"
 
 
+@pytest.mark.parametrize(("seed", "load"), [(1402, (0.002, 0.2)), (1517, (0.2, 0.02))])
+def test_a_loop_that_fails_for_its_gaps_is_told_so(seed, load):
+    segment, missed = decay(seed, load)
+    assert (missed > 0.2, segment.verdict, segment.cause) == (True, "inconclusive", None)
+    assert "ticks were missed" in segment.reason
+
+
 @pytest.mark.parametrize(("seed", "load"), [(1, TUNE_LOADS[1]), (2, TUNE_LOADS[2])])
 def test_tune_finds_the_growth_rate_through_stalls(seed, load):
     assert abs(tuned(seed, load)[0]) < 0.05
