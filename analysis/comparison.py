@@ -196,13 +196,12 @@ def compare(
         if stated.io_latency is None and timing:  # nobody knows when within its exchange a reading is taken
             stated = dataclasses.replace(stated, io_latency=latency, io_latency_error=latency / 2)
             notes.append(f"The I/O latency, {show(latency, 's')}, is the one that the run measured.")
-        if timing and timing.missed and conditions.loop_rate:
-            stated = _with_stale_force(stated, timing.missed / timing.ticks, conditions.loop_rate)
+        missed = timing.missed / (timing.missed + timing.ticks) if timing and timing.missed else 0.0
+        if missed and conditions.loop_rate:
+            stated = _with_stale_force(stated, missed, conditions.loop_rate)
         assumed = Assumptions(stated, conditions.loop_rate)
         loudest = float(np.fmax.reduce([s.envelope[1].max() for s in segments if s.envelope], initial=0.0))
-        segments = [_judged(s, assumed, tolerance, s is source, loudest) for s in segments]
-        if timing and timing.missed > _TOO_GAPPY * (timing.missed + timing.ticks):
-            segments = [_excused(s) for s in segments]
+        segments = [_judged(s, assumed, tolerance, s is source, loudest, missed) for s in segments]
         segments = _explained(segments, assumed, tolerance)
     if timing and timing.missed > 0.02 * timing.ticks:
         notes.append(f"{timing.missed} ticks were missed, which widens the error of the prediction.")
@@ -211,11 +210,12 @@ def compare(
     )
 
 
-def _with_stale_force(stated: StatedPlant, missed_per_tick: float, loop_rate: float) -> StatedPlant:
-    """A force that is held over missed ticks acts like a weaker and later one. That goes into the errors."""
+def _with_stale_force(stated: StatedPlant, missed: float, loop_rate: float) -> StatedPlant:
+    """A force that is held over a share of `missed` ticks acts like a weaker and later one. That widens the errors."""
+    missed_per_tick = missed / (1 - missed)
     return dataclasses.replace(
         stated,
-        input_gain_error=math.hypot(stated.input_gain_error, missed_per_tick / (1 + missed_per_tick)),
+        input_gain_error=math.hypot(stated.input_gain_error, missed),
         io_latency_error=math.hypot(stated.io_latency_error, 2 * missed_per_tick / loop_rate),  # misses come in runs
     )
 
@@ -293,7 +293,9 @@ def _plant_from(segments: Sequence[Segment], channels: int) -> tuple[Segment | N
     return source, StatedPlant(plant, None, mode.rate_error, mode.omega_error)
 
 
-def _judged(segment: Segment, assumed: Assumptions, tolerance: float, is_source: bool, loudest: float) -> Segment:
+def _judged(
+    segment: Segment, assumed: Assumptions, tolerance: float, is_source: bool, loudest: float, missed: float
+) -> Segment:
     if is_source:
         return dataclasses.replace(segment, reason="The plant was taken from this stretch, so it proves nothing.")
     mode = segment.fit.measured
@@ -301,17 +303,13 @@ def _judged(segment: Segment, assumed: Assumptions, tolerance: float, is_source:
     verdict, reason = judge(segment.fit, predicted, assumed.stated.plant.leader.real, tolerance)
     if verdict == "disagrees" and segment.fit.trend == "steady" and mode and mode.amplitude < 0.03 * loudest:
         verdict, reason = "inconclusive", "Only a faint oscillation is left, such as a converter's steps keep up."
+    if verdict == "disagrees" and segment.control and missed > _TOO_GAPPY:
+        verdict = "inconclusive"
+        reason += (
+            f" But over {_TOO_GAPPY:.0%} of the ticks were missed, which may be the cause: close other programs, "
+            "or lower loop.rate."
+        )
     return dataclasses.replace(segment, predicted=predicted, verdict=verdict, reason=reason)
-
-
-def _excused(segment: Segment) -> Segment:
-    if not (segment.control and segment.verdict == "disagrees"):
-        return segment
-    reason = (
-        f"{segment.reason} But over {_TOO_GAPPY:.0%} of the ticks were missed, which may be the cause: close other "
-        "programs, or lower loop.rate."
-    )
-    return dataclasses.replace(segment, verdict="inconclusive", reason=reason)
 
 
 def _explained(segments: list[Segment], assumed: Assumptions, tolerance: float) -> list[Segment]:

@@ -80,11 +80,15 @@ def periods(signal: Array, sharpened: bool) -> list[float]:
     return [float(period) for period in found]
 
 
+def sines(turns: Array) -> Array:
+    """A cosine, a sine and a constant, along a last axis."""
+    return np.stack((np.cos(math.tau * turns), np.sin(math.tau * turns), np.ones_like(turns)), axis=-1)
+
+
 def envelope(signal: Array, period: float, cycles: int = 1) -> Array:
     """The amplitude at the frequency 1/period (in samples), over a sliding window of so many cycles."""
     width = int(min(max(round(period * cycles), 3), len(signal)))
-    angles = math.tau * np.arange(width) / period
-    kernels = np.linalg.pinv(np.column_stack((np.cos(angles), np.sin(angles), np.ones(width))), rcond=1e-2)
+    kernels = np.linalg.pinv(sines(np.arange(width) / period), rcond=1e-2)
     inner = np.abs(scipy.signal.fftconvolve(signal - np.median(signal), kernels[0] + 1j * kernels[1], "valid"))
     return np.pad(inner, (width // 2, width - 1 - width // 2), "edge")
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from tdas.analysis.characteristic import Array
 from tdas.analysis.identification import Record
-from tdas.analysis.window import clipped, periods
+from tdas.analysis.window import clipped, periods, sines
 from tdas.base.errors import InputError, NoSolutionError
 from tdas.base.units import show
 from tdas.experiment.model import Experiment
@@ -85,8 +85,8 @@ class Handler:
         if len(time) < 8 or np.diff(time).max() < max(self.period / 8, 1.5 / self.rate):
             return np.asarray(signal)
         sound = ~stalled(latency, self.rate)
-        sine = np.linalg.lstsq(_sines(time[sound] / self.period), signal[sound], rcond=0.05)[0]
-        return np.asarray(_sines(np.arange(len(time)) / len(time)) @ sine)
+        sine = np.linalg.lstsq(sines(time[sound] / self.period), signal[sound], rcond=0.05)[0]
+        return np.asarray(sines(np.arange(len(time)) / len(time)) @ sine)
 
     def until(self, done: Callable[[], bool], limit: float, stride: float = 0.5) -> bool:
         """Run `stride` periods at a time until `done`, for at most `limit` periods."""
@@ -164,9 +164,10 @@ class Handler:
 
         def over() -> bool:
             nonlocal best, since
-            if self.amplitude < 0.95 * best:
-                best, since = self.amplitude, self.session.time
-            quiet = self.amplitude <= level and self.session.time - start > self.period
+            amplitude = self.amplitude
+            if amplitude < 0.95 * best:
+                best, since = amplitude, self.session.time
+            quiet = amplitude <= level and self.session.time - start > self.period
             return quiet or self.session.time - since > 12 * self.period
 
         self.until(over, limit)
@@ -196,11 +197,6 @@ class Handler:
         return size
 
 
-def _sines(turns: Array) -> Array:
-    """A cosine, a sine and a constant, along a last axis."""
-    return np.stack((np.cos(math.tau * turns), np.sin(math.tau * turns), np.ones_like(turns)), axis=-1)
-
-
 def _noise_of(record: Record, period: float) -> float:
     """What eight readings do not foretell of the next. Uneven steps would pass for noise, so they are left out.
 
@@ -215,8 +211,8 @@ def _noise_of(record: Record, period: float) -> float:
     noise = float((past[:, -1] - design @ np.linalg.lstsq(design, past[:, -1])[0]).std())
     if tolerated <= 0.2:
         return noise
-    sines, readings = _sines(times / period), windows[..., None]
-    left = ((readings - sines @ (np.linalg.pinv(sines) @ readings)) ** 2).sum(axis=1)
+    basis, readings = sines(times / period), windows[..., None]
+    left = ((readings - basis @ (np.linalg.pinv(basis) @ readings)) ** 2).sum(axis=1)
     return min(noise, math.sqrt(np.median(left) / 5.35))  # the median of χ² with six degrees of freedom
 
 
