@@ -18,6 +18,7 @@ from tdas.base.units import show
 TOLERANCE = 0.1
 _ERRORS = 1 + TOLERANCE * np.array([[0, -1, -1, 1, 1], [0, -1, 1, -1, 1]])  # on gain and delay
 _KEEP = 0.85  # of the fastest decay, which the recommended setting gives up no more of than it must
+_MOST_GAIN, _MOST_DELAY = 30.0, 4.0  # how far above the recommended setting an edge is sought, as factors
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ class Design(Setting):
     delay_range: tuple[float, float]
     latency_margin: float
     """How much more latency is survived, in s."""
+    open_ended: tuple[str, ...]
+    """Those of "gain", "delay" and "latency" that are still stable at the largest size tried."""
 
     def __str__(self) -> str:
         lines = [
@@ -55,6 +58,8 @@ class Design(Setting):
             + "delay {} to {}; ".format(*(show(delay, "s") for delay in self.delay_range))
             + f"up to {show(self.latency_margin, 's')} more latency",
         ]
+        if self.open_ended:
+            lines.append(f"{'':13}(still stable at the largest {' and '.join(self.open_ended)} tried)")
         return "\n".join(lines + ["No setting survives 10 % of error: set these with care."] * (self.worst_rate >= 0))
 
 
@@ -149,13 +154,19 @@ def design(model: Model, max_gain: float = math.inf) -> Design:
         safer = search.setting(search.descend(peaks, lambda gain, delay: worst(gain, delay, 0.0), 12)[0])
         chosen = safer if safer.worst_rate < 0 else chosen
     gain, delay = chosen.gain, chosen.delay
-    gains = sorted(gain * _edge(lambda x: search.rates(gain * x, delay), end) for end in (1e-3, 30.0))
-    delays = [
-        delay * _edge(lambda x: search.rates(gain, delay * x), end) for end in (max(1e-3, model.tick / delay), 4.0)
-    ]
+    weak, strong = (_edge(lambda x: search.rates(gain * x, delay), end) for end in (1e-3, _MOST_GAIN))
+    short, long = (
+        _edge(lambda x: search.rates(gain, delay * x), end) for end in (max(1e-3, model.tick / delay), _MOST_DELAY)
+    )
     margin = _latency_margin(model, gain, delay, search.period)
+    at_limit = {"gain": strong == _MOST_GAIN, "delay": long == _MOST_DELAY, "latency": margin == search.period}
     return Design(
-        gain, delay, chosen.rate, chosen.worst_rate, fastest, (gains[0], gains[1]), (delays[0], delays[1]), margin
+        **dataclasses.asdict(chosen),
+        fastest=fastest,
+        gain_range=(gain * weak, gain * strong) if gain > 0 else (gain * strong, gain * weak),
+        delay_range=(delay * short, delay * long),
+        latency_margin=margin,
+        open_ended=tuple(name for name, reached in at_limit.items() if reached),
     )
 
 

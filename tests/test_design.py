@@ -71,6 +71,18 @@ def test_the_design_is_fast_robust_and_has_true_margins(phase):
     assert worst <= min(found.fastest.worst_rate, 0)
     edges = [rate(gain=gain) for gain in found.gain_range] + [rate(delay=found.delay_range[1])]
     assert [*edges, rate(extra=found.latency_margin)] == pytest.approx([0] * 4, abs=1e-3)
+    assert "still stable" not in str(found)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_end_of_the_search_is_not_passed_off_as_an_edge(sign):
+    plant = Plant(FOCUS.a - 0.4 * np.eye(2), sign * np.array([[1.0], [0.0]]), np.array([[1.0, 0.0]]))
+    found = design(Model(plant, loop_rate=100))
+    strongest = max(found.gain_range, key=abs)
+    assert found.gain_range[0] < found.gain < found.gain_range[1]
+    assert stepped_roots(plant.a, plant.b, plant.c, 1.1 * strongest, found.delay, 100)[0].real < 0
+    assert found.open_ended == ("gain",)
+    assert "still stable at the largest gain tried" in str(found)
 
 
 def test_a_slow_loop_is_told_what_would_do():
