@@ -68,7 +68,8 @@ def plot_envelope(ax: Any, segments: Sequence[Segment]) -> None:
         (np.nanmin(s.envelope[2]) for s in segments if s.envelope and np.isfinite(s.envelope[2]).any()), default=0
     )
     loudest = max((s.envelope[1].max() for s in segments if s.envelope), default=1)
-    ax.set_ylim(max(ax.get_ylim()[0], faintest / 30, 1e-12 * loudest), 3 * loudest)
+    quietest = min((np.percentile(s.envelope[1], 5) for s in segments if s.envelope), default=0)
+    ax.set_ylim(max(ax.get_ylim()[0], faintest / 30, quietest / 30, 1e-12 * loudest), 3 * loudest)
     for segment in segments:
         if segment.envelope and segment.predicted and np.isfinite(segment.envelope[2]).any():
             time, _, fitted = (x[np.isfinite(segment.envelope[2])] for x in segment.envelope)
