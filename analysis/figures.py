@@ -64,11 +64,10 @@ def plot_envelope(ax: Any, segments: Sequence[Segment]) -> None:
             (drawn["measured"],) = ax.semilogy(time, level, color=_MEASURED, linewidth=1.8, alpha=0.6)
             (drawn["fit"],) = ax.semilogy(time, fitted, color=_FITTED, linewidth=0.8)
             drawn["fitted window"] = ax.axvspan(*segment.fit.window, color="#edae49", alpha=0.15, linewidth=0)
-    faintest = min(
-        (np.nanmin(s.envelope[2]) for s in segments if s.envelope and np.isfinite(s.envelope[2]).any()), default=0
-    )
-    loudest = max((s.envelope[1].max() for s in segments if s.envelope), default=1)
-    quietest = min((np.percentile(s.envelope[1], 5) for s in segments if s.envelope), default=0)
+    envelopes = [segment.envelope for segment in segments if segment.envelope]
+    faintest = min((np.nanmin(fitted) for _, _, fitted in envelopes if np.isfinite(fitted).any()), default=0)
+    quietest = min((np.percentile(level, 5) for _, level, _ in envelopes), default=0)
+    loudest = max((level.max() for _, level, _ in envelopes), default=1)
     ax.set_ylim(max(ax.get_ylim()[0], faintest / 30, quietest / 30, 1e-12 * loudest), 3 * loudest)
     for segment in segments:
         if segment.envelope and segment.predicted and np.isfinite(segment.envelope[2]).any():

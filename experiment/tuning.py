@@ -141,8 +141,8 @@ class _Tuner:
         gain, delay = float(f"{chosen.gain:.5g}"), max(float(f"{chosen.delay:.5g}"), 1 / circuit.rate)
         self._say(f"Trying gain {gain:.4g} and delay {show(delay, 's')}, predicted to decay at {chosen.rate:.4g}/s.")
         measured = self._try(plant, gain, delay)
-        if self.timing_doubt:
-            self._say(self.timing_doubt)
+        if doubt := self.timing_doubt:
+            self._say(doubt)
         return plant, dataclasses.replace(chosen, gain=gain, delay=delay), measured
 
     def _identify(self, omega: float, growth_rate: float, periods: float) -> Identified:
