@@ -19,6 +19,7 @@ from tdas.controller import Control, Input, Output
 from tdas.controller.clock import WallClock
 from tdas.drivers import Driver
 from tdas.experiment import Experiment, Loop, Session
+from tdas.experiment.session import SessionOptions
 from tdas.mock_instruments import serve_apart
 
 ROUNDS = 7
@@ -50,7 +51,7 @@ def session(instrument, rate, clock=None, channels=("x", "x"), limits=(-1, 1)):
     experiment = Experiment(
         Loop(rate), {"it": instrument}, [Input("it", channels[0])], [Output("it", channels[1], limits)], control
     )
-    return Session(experiment, Path(folder, f"{uuid.uuid4()}.h5"), _clock=clock)
+    return Session(experiment, Path(folder, f"{uuid.uuid4()}.h5"), options=SessionOptions(clock=clock))
 
 
 def our_tick(instrument, ticks):
@@ -58,7 +59,7 @@ def our_tick(instrument, ticks):
         running.advance(100 / 1e7)
         start = time.perf_counter()
         with running.continuous():
-            running._loop.origin -= 1e3
+            running.engine.origin -= 1e3
             running.advance(ticks / 1e7)
             seconds = time.perf_counter() - start
     assert running.result.ticks >= ticks and not running.result.lost

@@ -1,1 +1,1 @@
-"""The command line and the live view. Nothing here is meant to be imported."""
+"""The command line. Nothing here is meant to be imported."""

@@ -12,13 +12,14 @@ from tdas import experiment as procedures
 from tdas.base.errors import InputError, TdasError
 from tdas.base.files import require_new, unused
 from tdas.cli.arguments import grid, overrides
-from tdas.cli.live import steering
 from tdas.cli.output import Outcome, emit, progress, remark
 from tdas.drivers.profile import known_profiles, load_profile
 from tdas.drivers.registry import known_drivers
 from tdas.experiment import demo as demonstration
 from tdas.experiment.checking import check_conformance
 from tdas.experiment.file import write_template, write_tuned
+from tdas.experiment.session import SessionOptions, run_to_end
+from tdas.live.server import steering
 from tdas.mock_instruments.bench import CIRCUITS, Bench
 from tdas.mock_instruments.server import MockServer
 
@@ -87,10 +88,14 @@ def run(options: Namespace) -> Outcome:
         remark("There is no [control], so this run only records.")
     elif experiment.control.start + experiment.control.delay >= (experiment.loop.duration or math.inf):
         remark("Note that the run ends before control.start plus one delay. Bare numbers are seconds.")
-    with steering(require_new(options.out), options.port) if options.live else contextlib.nullcontext() as mailbox:
-        session = procedures.Session(experiment, options.out, progress=True, _mailbox=mailbox)
+    with contextlib.ExitStack() as stack:
+        mailbox = None
+        if options.live:
+            url, mailbox = stack.enter_context(steering(require_new(options.out), options.port))
+            remark(f"Live view: {url}")
+        session = procedures.Session(experiment, options.out, progress=True, options=SessionOptions(mailbox=mailbox))
         try:
-            result = session._complete()
+            result = run_to_end(session)
         except (KeyboardInterrupt, SystemExit) as stop:
             result = session.close()
             return Outcome(vars(result), result, int(getattr(stop, "code", 130)))

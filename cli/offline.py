@@ -5,11 +5,11 @@ from argparse import Namespace
 from pathlib import Path
 
 from tdas import experiment as procedures
-from tdas.analysis.report import write_report
+from tdas.analysis.presentation.report import write_report
 from tdas.base.files import require_new
 from tdas.cli.arguments import overrides
-from tdas.cli.live import LiveServer
 from tdas.cli.output import Outcome, emit, progress
+from tdas.live.server import LiveServer
 from tdas.records.formats import check_destination, open_recording, save_recording
 from tdas.records.log import open_log
 from tdas.records.recording import Recording

@@ -1,13 +1,13 @@
 """What the commands print."""
 
 import contextlib
-import json
-import math
 import os
 import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
+
+from tdas.base.strict_json import to_json
 
 
 class Outcome(NamedTuple):
@@ -16,21 +16,6 @@ class Outcome(NamedTuple):
     facts: dict[str, Any]
     text: object
     status: int = 0
-
-
-def to_json(value: Any) -> str:
-    """Strict JSON: a number that is not finite becomes null."""
-
-    def plain(item: Any) -> Any:
-        if isinstance(item, dict):
-            return {key: plain(inner) for key, inner in item.items()}
-        if isinstance(item, list | tuple):
-            return [plain(inner) for inner in item]
-        if hasattr(item, "tolist"):
-            return plain(item.tolist())
-        return None if isinstance(item, float) and not math.isfinite(item) else item
-
-    return json.dumps(plain(value))
 
 
 def emit(outcome: Outcome, as_json: bool) -> None:

@@ -10,8 +10,8 @@ import h5py
 import numpy as np
 
 from tdas import analysis
-from tdas.analysis import figures
 from tdas.analysis.plant import StatedPlant
+from tdas.analysis.presentation import figures
 from tdas.base.errors import InputError
 from tdas.base.files import new_file, require_new
 from tdas.base.tables import check_keys, choose

@@ -18,12 +18,12 @@ from pathlib import Path
 from typing import Any
 
 from tdas.controller.keeper_link import ABORT, BEAT, CLOSED, EVENT_SLOTS, RUNNING, STATE
+from tdas.controller.ring import MessageRing, SampleRing
 from tdas.controller.status import Status
 from tdas.drivers.protocol import Port
 from tdas.drivers.rig import Rig, live_warning
 from tdas.records.log import FLUSH_INTERVAL, LogWriter, end_tick, new_log, open_log, reopen_live
 from tdas.records.recording import Event, Header, shorten
-from tdas.records.ring import MessageRing, SampleRing
 from tdas.records.timing import Timing
 
 _RESERVE = 4 << 20  # bytes kept free on the disk, so that the log can still be closed

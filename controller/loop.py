@@ -5,7 +5,7 @@ to the ring. A tick that cannot start before the next one is due is missed: the 
 deadline and never catches up in a burst. Meanwhile the output holds its last value. A bad tick (a failed
 exchange or an unusable reading) writes zero force; more than `max_bad` in a row raise.
 
-Not checked here: signals, commands and the keeper. The caller sees to those between calls of `run`.
+Not checked here: signals, commands and the keeper. The caller sees to those between calls of `run_ticks`.
 """
 
 import math
@@ -14,8 +14,8 @@ from collections.abc import Callable, Sequence
 from tdas.base.errors import InstrumentError, LinkError
 from tdas.controller.clock import Clock
 from tdas.controller.feedback import Feedback
+from tdas.controller.ring import SampleRing
 from tdas.drivers.rig import Rig
-from tdas.records.ring import SampleRing
 
 
 class TimedLoop:
@@ -42,7 +42,7 @@ class TimedLoop:
         """When the next tick is due."""
         return self.origin + self.tick * self._period
 
-    def run(self, end: int) -> None:
+    def run_ticks(self, end: int) -> None:
         """Run the ticks before `end`. Return early after a bad tick."""
         wait, now, period, origin = self._clock.wait, self._clock.now, self._period, self.origin
         read, respond, write = self._rig.read, self._feedback.respond, self._rig.write

@@ -14,7 +14,7 @@ _SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREA
 class Stoppable(Protocol):
     """A run, as the signal handler sees it."""
 
-    def _on_signal(self, number: int) -> bool:
+    def on_signal(self, number: int) -> bool:
         """Stop. Return True to pass the signal on later, by `deliver`, and not now."""
 
     def close(self) -> object:
@@ -56,7 +56,7 @@ def forget(run: Stoppable) -> None:
 
 
 class _Unwinding:
-    def _on_signal(self, number: int) -> bool:
+    def on_signal(self, number: int) -> bool:
         return False
 
     def close(self) -> None:
@@ -85,6 +85,6 @@ def _handle(number: int, frame: FrameType | None) -> None:
     if not _runs and not callable(_previous[number]):
         signal.signal(number, signal.SIG_DFL)
         signal.raise_signal(number)
-    deferred = [run._on_signal(number) for run in list(_runs)]
+    deferred = [run.on_signal(number) for run in list(_runs)]
     if not any(deferred):
         deliver(number, frame)

@@ -10,7 +10,7 @@ _BUILT_IN = {
     "scpi": "tdas.drivers.scpi:ScpiDriver",
     "serial": "tdas.drivers.line:LineDriver",
     "firmata": "tdas.drivers.firmata:FirmataDriver",
-    "mock": "tdas.drivers.mock:MockDriver",
+    "mock": "tdas.mock_instruments.driver:MockDriver",
 }
 
 

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from tdas.analysis.characteristic import Array
+from tdas.base.arrays import Array
 from tdas.base.errors import InstrumentError, LinkError
 from tdas.base.units import show
 from tdas.controller import signals

@@ -3,8 +3,8 @@
 import dataclasses
 from pathlib import Path
 
-from tdas.analysis.comparison import Analysis
-from tdas.analysis.report import write_report
+from tdas.analysis.comparison.results import Analysis
+from tdas.analysis.presentation.report import write_report
 from tdas.base.errors import InputError
 from tdas.base.files import require_new
 from tdas.controller.settings import Control, Input, Output

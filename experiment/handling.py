@@ -10,9 +10,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tdas.analysis.characteristic import Array
-from tdas.analysis.identification import Record
-from tdas.analysis.window import clipped, periods, sines
+from tdas.analysis.measurement.identification import Record
+from tdas.analysis.measurement.window import clipped, periods, sines
+from tdas.base.arrays import Array, on_even_grid
 from tdas.base.errors import InputError, NoSolutionError
 from tdas.base.units import show
 from tdas.experiment.model import Experiment
@@ -125,10 +125,7 @@ class Handler:
     def _per_tick(self, record: Record) -> Array:
         """The signal with its missed ticks filled in, so that a period can be counted in samples."""
         time, signal, _, _ = record
-        if len(time) < 2:
-            return signal
-        ticks = (time - time[0]) * self.rate
-        return np.asarray(np.interp(np.arange(round(ticks[-1]) + 1), ticks.round(3), signal))
+        return signal if len(time) < 2 else on_even_grid(time, signal, 1 / self.rate)[1]
 
     def _find_period(self) -> None:
         ticks, kicks = 128, iter(_KICKS)

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from tdas.analysis.comparison import Analysis, Conditions, compare
+from tdas.analysis.comparison.compare import Conditions, compare
+from tdas.analysis.comparison.results import Analysis
+from tdas.analysis.comparison.verdict import TOLERANCE
 from tdas.analysis.plant import StatedPlant
-from tdas.analysis.verdict import TOLERANCE
 from tdas.base.errors import InputError
 from tdas.base.files import PathLike, require_new
 from tdas.base.tables import Table, check_keys, choose

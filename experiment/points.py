@@ -2,9 +2,9 @@
 
 import math
 
-from tdas.analysis.advice import design
-from tdas.analysis.identification import Record
+from tdas.analysis.measurement.identification import Record
 from tdas.analysis.model import Model
+from tdas.analysis.prediction.design import design
 from tdas.base.errors import InputError, NoSolutionError
 from tdas.controller.settings import Control
 from tdas.experiment.handling import Handler, require_headroom

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from tdas.base.errors import TdasError
 from tdas.base.units import show
+from tdas.records.timing import missed_share
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class RunResult:
         if self.jitter.get("max"):
             late = ", ".join(f"{name} {show(value, 's')}" for name, value in self.jitter.items())
             lines += [f"I/O latency {show(self.io_latency, 's')}; ticks late by {late}"]
-        if self.missed > 0.05 * self.ticks:
+        if missed_share(self.ticks, self.missed) > 0.05:
             lines += ["Over 5 % of the ticks were missed. Lower loop.rate; `tdas check` shows what is possible."]
         return "\n".join([*lines, *filter(None, [self.message, self.path and f"log: {self.path}"])])
 

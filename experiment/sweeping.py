@@ -14,7 +14,7 @@ from tdas.base.files import PathLike, require_new
 from tdas.experiment.model import Experiment
 from tdas.experiment.points import PointMeter, holding_setting
 from tdas.experiment.result import RunResult
-from tdas.experiment.session import Session
+from tdas.experiment.session import Session, SessionOptions
 from tdas.records.formats import Progress
 from tdas.records.log import end_tick, is_being_written, open_log
 
@@ -37,12 +37,12 @@ def sweep(
         hold.changed({"gain": gain, "delay": delay}).check(len(experiment.inputs), experiment.loop.rate)
     bare = experiment.without_control()
     done, resume_at = _already_done(Path(out), bare, grid)
-    with Session(bare, out, _kind="sweep", _notes=grid, _resume_at=resume_at) as session, session.continuous():
+    with Session(bare, out, options=SessionOptions("sweep", grid, resume_at)) as session, session.continuous():
         meter = PointMeter(session, hold)
         for (row, gain), (column, delay) in points:
             if (row, column) not in done:
                 first, _ = meter.measure(gain, delay)
-                session._log("point", index=[row, column], gain=gain, delay=delay, **{"from": first})
+                session.log_event("point", index=[row, column], gain=gain, delay=delay, **{"from": first})
                 done.add((row, column))
                 progress(len(done) / len(points))
     return session.close()

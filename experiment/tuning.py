@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from tdas.analysis.advice import Design, design, rough_setting
-from tdas.analysis.fitting import fit
-from tdas.analysis.identification import Identified, Record, identify
-from tdas.analysis.modes import Mode
+from tdas.analysis.measurement.fitting import fit
+from tdas.analysis.measurement.identification import Identified, Record, identify
+from tdas.analysis.measurement.modes import Mode
+from tdas.analysis.prediction.design import Design, design, rough_setting
 from tdas.base.errors import InputError, NoSolutionError
 from tdas.base.files import PathLike
 from tdas.base.units import show
 from tdas.controller.settings import Control
 from tdas.experiment.handling import Handler, require_headroom
 from tdas.experiment.model import Experiment
-from tdas.experiment.session import Session
+from tdas.experiment.session import Session, SessionOptions
+from tdas.records.timing import missed_share
 
 _PROBES = (0.004, 0.016, 0.06, 0.25, 0.95)  # of the headroom
 _LINEAR = 0.25  # of the limit cycle; a cubic loss is 6 % of the growth there, and is fitted too
@@ -60,7 +61,7 @@ def tune(
     if len(experiment.inputs) != 1:
         raise InputError("tune works with one input and one output. Remove the others, or use `tdas design`.")
     require_headroom(experiment)
-    with Session(experiment.without_control(), log, _kind="tune") as session:
+    with Session(experiment.without_control(), log, options=SessionOptions("tune")) as session:
         tuner = _Tuner(session, say)
         try:
             plant, chosen, measured = tuner.run()
@@ -116,7 +117,7 @@ class _Tuner:
 
     @property
     def timing_doubt(self) -> str:
-        share = self._session._missed_share
+        share = missed_share(self._session.recorder.rows, self._session.engine.missed)
         if share < 0.05:
             return ""
         return (

@@ -31,9 +31,9 @@ def tdas_rig() -> Iterator[Callable[..., MockRig]]:
     behind a SCPI server on loopback, on the wall clock.
     """
     from tdas.controller import Control, Input, Output
-    from tdas.drivers.mock import MockDriver
     from tdas.experiment import Experiment, Loop
     from tdas.mock_instruments import MockServer
+    from tdas.mock_instruments.driver import MockDriver
 
     with contextlib.ExitStack() as stack:
 

@@ -8,7 +8,7 @@ from qcodes.instrument import Instrument
 from qcodes.parameters import ParameterBase
 from qcodes.validators import Numbers
 
-from tdas.analysis.fitting import Fit, fit
+from tdas.analysis.measurement.fitting import Fit, fit
 from tdas.base.errors import InputError
 from tdas.base.files import PathLike
 from tdas.base.tables import choose

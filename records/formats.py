@@ -8,7 +8,7 @@ import numpy as np
 
 from tdas.base.errors import InputError
 from tdas.base.files import PathLike, new_file, read_head, require_new
-from tdas.records.capture import read_capture
+from tdas.records.captures.capture import read_capture
 from tdas.records.log import new_log, open_log
 from tdas.records.recording import Recording
 

@@ -12,6 +12,11 @@ from tdas.records.recording import Recording
 _SMALLEST, _PER_DECADE, _BINS = 1e-8, 230, 2300
 
 
+def missed_share(ticks: int, missed: int) -> float:
+    """The share of the ticks that were due which did not run. `ticks` counts those that did."""
+    return missed / (ticks + missed) if missed else 0.0
+
+
 def stalled(latency: NDArray[Any], rate: float) -> NDArray[np.bool_]:
     """The ticks whose exchange took so much longer than usual that the time of their reading is not known."""
     return np.asarray(latency > 2 * (np.median(latency) if len(latency) else 0.0) + 0.02 / rate)

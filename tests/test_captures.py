@@ -132,8 +132,8 @@ def test_damaged_and_newer_logs_are_refused():
 @pytest.mark.parametrize("shape", ["{t},{v},7", "{t}, {v}, 7", "{t};{v};7;", "{t} {v} 7", "{t}\t+{v}\t7"])
 def test_the_reader_for_large_files_gives_the_same(shape, monkeypatch):
     pytest.importorskip("pandas")
-    monkeypatch.setattr("tdas.records.table._LARGE", 0)
-    monkeypatch.setattr("tdas.records.table._CHUNK", 30)
+    monkeypatch.setattr("tdas.records.captures.table._LARGE", 0)
+    monkeypatch.setattr("tdas.records.captures.table._CHUNK", 30)
     text = rows(shape, decimal="," if ";" in shape else ".").replace("+-", "-")
     assert opened(text).input.tolist() == [[value, 7] for value in VALUES]
     if " {v}" not in shape:

@@ -15,11 +15,11 @@ from tdas.base import InputError, InstrumentError, LinkError
 from tdas.controller import Control, Input, Output
 from tdas.drivers import FunctionDriver, Port
 from tdas.drivers.conformance import CHECKS, Subject
-from tdas.drivers.mock import MockDriver
 from tdas.drivers.profile import known_profiles
 from tdas.drivers.registry import make_driver
 from tdas.experiment import Experiment, Loop, RunEnded, Session, replay, run
 from tdas.mock_instruments import Bench, MockServer, serve_apart
+from tdas.mock_instruments.driver import MockDriver
 from tdas.records import open_recording
 
 BIPOLAR = (-1.0, 1.0)

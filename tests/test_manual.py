@@ -19,6 +19,7 @@ from tdas.cli.parser import parse
 from tdas.experiment import Experiment
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PACKAGES = [marker.parent.name for marker in ROOT.glob("*/py.typed")]
 SAYS = {
     "from_python.py": "replay differs by 0.0",
     "own_functions.py": "completed",
@@ -50,13 +51,15 @@ def test_examples(name):
     "path",
     [
         path
-        for path in sorted(ROOT.glob("*/*.py"))
-        if path.parent.name != "tests" and ">>> " in path.read_text(encoding="utf-8")
+        for path in sorted(path for folder in PACKAGES for path in (ROOT / folder).rglob("*.py"))
+        if ">>> " in path.read_text(encoding="utf-8")
     ],
     ids=lambda path: path.stem,
 )
 def test_docstrings(path):
-    outcome = doctest.testmod(importlib.import_module(f"tdas.{path.parent.name}.{path.stem}"))
+    outcome = doctest.testmod(
+        importlib.import_module(".".join(["tdas", *path.relative_to(ROOT).with_suffix("").parts]))
+    )
     assert outcome.attempted and not outcome.failed
 
 

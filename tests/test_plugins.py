@@ -1,4 +1,3 @@
-import importlib.util
 import json
 import os
 import signal
@@ -129,20 +128,14 @@ def test_sigterm_is_safe_inside_a_host(host):
 
 
 def test_another_package_adds_a_driver_and_a_profile():
-    if not all(map(importlib.util.find_spec, ("pip", "build"))):
-        pytest.skip("needs pip, and the extra `dev` for a recent setuptools")
-    Path("addon/lab_box").mkdir(parents=True)
-    Path("addon/pyproject.toml").write_text("""
-[project]
-name = "lab-box"
-version = "1"
-entry-points."tdas.drivers".constant = "lab_box:Constant"
-entry-points."tdas.profiles".lab-meter = "lab_box:METER"
-[tool.setuptools.package-data]
-lab_box = ["*.toml"]
-""")
-    Path("addon/lab_box/meter.toml").write_text('description = "The meter on the shelf"\n[[inputs]]\nread = "V?"\n')
-    Path("addon/lab_box/__init__.py").write_text("""
+    for folder in ("lab_box", "lab_box-1.dist-info"):  # laid out as pip would install it
+        Path("site", folder).mkdir(parents=True)
+    Path("site/lab_box-1.dist-info/METADATA").write_text("Metadata-Version: 2.1\nName: lab-box\nVersion: 1\n")
+    Path("site/lab_box-1.dist-info/entry_points.txt").write_text(
+        "[tdas.drivers]\nconstant = lab_box:Constant\n[tdas.profiles]\nlab-meter = lab_box:METER\n"
+    )
+    Path("site/lab_box/meter.toml").write_text('description = "The meter on the shelf"\n[[inputs]]\nread = "V?"\n')
+    Path("site/lab_box/__init__.py").write_text("""
 from pathlib import Path
 from tdas.drivers import Driver
 METER = Path(__file__).with_name("meter.toml")
@@ -152,8 +145,6 @@ class Constant(Driver):
     def read(self): return [self.level]
     def write(self, values): pass
 """)
-    install = ["install", "-q", "--no-deps", "--no-index", "--no-build-isolation", "--target", "site", "./addon"]
-    subprocess.run([sys.executable, "-m", "pip", *install], check=True)
 
     def ask(*words):
         return json.loads(subprocess.check_output([*TDAS, *words, "--json"], env={**os.environ, "PYTHONPATH": "site"}))

@@ -17,6 +17,7 @@ from tdas.controller import Input, Output
 from tdas.controller.clock import VirtualClock
 from tdas.drivers import FunctionDriver
 from tdas.experiment import Experiment, Loop, RunEnded, Session, replay, run
+from tdas.experiment.session import SessionOptions
 from tdas.mock_instruments import Bench, MockServer
 from tdas.records import open_recording
 
@@ -162,7 +163,9 @@ class Jumpy(VirtualClock):
 
 
 def test_missed_ticks_are_skipped_counted_and_replayed():
-    with Session(experiment({"control.start": 0.8}, initial=[1, 0]), "run.h5", _clock=Jumpy()) as session:
+    with Session(
+        experiment({"control.start": 0.8}, initial=[1, 0]), "run.h5", options=SessionOptions(clock=Jumpy())
+    ) as session:
         session.advance(3)
     with open_recording("run.h5") as log:
         assert session.result.missed == log.read("missed").sum() == 600 - len(log) == 51
@@ -192,9 +195,9 @@ def test_an_exception_in_a_driver_or_in_the_users_code():
 @posix_only
 def test_a_stalled_writer_never_stalls_the_loop_and_losses_are_counted():
     with Session(functions(float, [], rate=1e6), "run.h5") as session:
-        keeper = session._keeper._child
+        keeper = session.recorder.keeper._child
         keeper.send_signal(signal.SIGSTOP)
-        while session._samples.written < session._samples.capacity + 1000:
+        while session.recorder.samples.written < session.recorder.samples.capacity + 1000:
             session.advance(0.2)
         keeper.send_signal(signal.SIGCONT)
     assert session.result.lost >= 1000

@@ -17,6 +17,7 @@ from references import stepped_roots
 from tdas.controller import Control, Input, Output
 from tdas.controller.clock import WallClock
 from tdas.experiment import Experiment, Loop, Session, analyze, load_experiment, run
+from tdas.experiment.session import SessionOptions
 
 
 @pytest.fixture
@@ -59,7 +60,7 @@ def test_standard_firmata_holds_a_circuit(uno):
         [Output("uno", "D9", (0, 5), offset=2.5, safe=2.0)],
         Control(1.2, 0.25, start=1.0),
     )
-    with Session(experiment, "run.h5", _clock=BoardClock(look)) as session:
+    with Session(experiment, "run.h5", options=SessionOptions(clock=BoardClock(look))) as session:
         rows = session.acquire(7)
     assert session.identities["uno"].startswith("StandardFirmata")
     assert np.ptp(rows.input[rows.time < 1]) > 2 > 50 * np.ptp(rows.input[rows.time > 6.4]) / 3

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from references import CONTINUOUS, SAMPLED, peer_roots, stepped_roots, turned
 
 from tdas.analysis import Model, Plant, domain, spectrum
-from tdas.analysis import roots as root_finder
+from tdas.analysis.prediction import root_finding as root_finder
 from tdas.base import InputError
 
 FOCUS = Plant.focus(0.5, math.pi)

@@ -106,7 +106,7 @@ def test_chuas_outer_fixed_points_can_be_held_and_its_origin_cannot():
     control = {"gain": setting.gain, "delay": setting.delay, "start": 10}
     with Session(component_mock("chua", "y", {"control": control})) as session:
         chaos, held = session.acquire(10), session.acquire(15)
-        rest = session._rig.drivers["box"].bench.circuit.observe()[0]
+        rest = session.engine._rig.drivers["box"].bench.circuit.observe()[0]
     assert np.ptp(chaos.input) > 0.5 > 100 * np.ptp(held.input[-200:])
     assert abs(rest) == pytest.approx((0.758e-3 - 0.409e-3) / (g - 0.409e-3), rel=1e-3)
 

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from tdas.base.errors import InputError
 from tdas.base.files import detect_encoding, read_head
-from tdas.records.layout import COMMENT, Layout, find_layout, not_numbers, time_of_day
+from tdas.records.captures.layout import COMMENT, Layout, find_layout, not_numbers, time_of_day
 
 Rows = NDArray[np.float64]
 MAX_BYTES = 2 << 30

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from tdas.analysis.characteristic import Array
 from tdas.analysis.model import Model
 from tdas.analysis.plant import Plant
+from tdas.base.arrays import Array, on_even_grid
 from tdas.base.errors import NoSolutionError
 from tdas.base.units import show
 from tdas.records.timing import stalled
@@ -61,8 +61,7 @@ class Identified:
 
 def _analytic(time: Array, y: Array) -> Array:
     """The analytic signal. The Hilbert transform needs an even grid, which missed ticks break."""
-    grid = np.linspace(time[0], time[-1], round((time[-1] - time[0]) / np.median(np.diff(time))) + 1)
-    even = scipy.interpolate.Akima1DInterpolator(time, y)(grid)
+    grid, even = on_even_grid(time, y, float(np.median(np.diff(time))), smooth=True)
     z = scipy.signal.hilbert(even, scipy.fft.next_fast_len(2 * len(grid)))[: len(grid)]
     return np.asarray(y + 1j * scipy.interpolate.CubicSpline(grid, z.imag)(time))
 

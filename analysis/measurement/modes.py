@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tdas.analysis.characteristic import Array
-from tdas.analysis.noise import Noise, Shaking, Whitener, assess, correlation, excess_near
+from tdas.analysis.measurement.noise import Noise, Shaking, Whitener, assess, correlation, excess_near
+from tdas.base.arrays import Array
 from tdas.base.units import with_error
 
 MAX_MODES = 5

@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from tdas.base.units import PREFIXES
-from tdas.records.layout import COMMENT, Layout
+from tdas.records.captures.layout import COMMENT, Layout
 
 _WORDS = {"milli": "m", "micro": "u", "nano": "n", "pico": "p", "kilo": "k"}
 _SCALED = (

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from tdas.analysis.characteristic import Characteristic
 from tdas.analysis.model import Model
-from tdas.analysis.roots import Rightmost, leaders
+from tdas.analysis.prediction.characteristic import Characteristic
+from tdas.analysis.prediction.root_finding import Rightmost, leaders
 from tdas.base.errors import InputError
 from tdas.base.units import whole
 from tdas.controller.settings import Control

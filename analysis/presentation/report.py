@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable
 from html import escape
 from typing import Any
 
-from tdas.analysis import figures
-from tdas.analysis.comparison import Analysis, Segment
+from tdas.analysis.comparison.results import Analysis, Segment
+from tdas.analysis.presentation import figures
 from tdas.base.files import PathLike, new_file, require_new
 from tdas.base.units import show, with_error
 

@@ -19,13 +19,13 @@ from typing import Any
 
 from tdas.base.children import dismiss, spawn
 from tdas.base.errors import InputError, TdasError
+from tdas.base.strict_json import to_json
 from tdas.base.tables import check_keys
 from tdas.base.units import whole
-from tdas.cli.live_state import LiveState
-from tdas.cli.output import remark, to_json
-from tdas.experiment.session import MAILBOX_SLOTS
-from tdas.records.ring import MessageRing
+from tdas.controller.ring import MessageRing
+from tdas.live.state import LiveState
 
+MAILBOX_SLOTS = 64
 _POLICY = "default-src 'self'; style-src 'unsafe-inline'; img-src data: blob:; frame-ancestors 'none'"
 
 
@@ -129,18 +129,17 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 @contextlib.contextmanager
-def steering(log: Path, port: int) -> Iterator[MessageRing]:
-    """Serve the page from a process of its own, and yield the mailbox that its commands arrive in."""
+def steering(log: Path, port: int) -> Iterator[tuple[str, MessageRing]]:
+    """Serve the page from a process of its own, and yield its address and the mailbox for its commands."""
     with contextlib.closing(MessageRing(MAILBOX_SLOTS)) as mailbox:
-        child = spawn("tdas.cli.live", str(log.absolute()), str(port), mailbox.path)
+        child = spawn("tdas.live.server", str(log.absolute()), str(port), mailbox.path)
         try:
             assert child.stdout
             reply = json.loads(child.stdout.readline() or '{"error": "The live view failed to start."}')
             if "error" in reply:
                 raise InputError(reply["error"])
             mailbox.unlink()
-            remark(f"Live view: {reply['url']}")
-            yield mailbox
+            yield reply["url"], mailbox
         finally:
             dismiss(child)
 

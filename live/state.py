@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from tdas.analysis.fitting import fit
+from tdas.analysis.measurement.fitting import fit
+from tdas.analysis.measurement.stretches import MOST_ROWS, Reader, outline
 from tdas.analysis.model import Model
-from tdas.analysis.prediction import domain, spectrum
-from tdas.analysis.stretches import MOST_ROWS, Reader, outline
+from tdas.analysis.prediction.spectrum import domain, spectrum
 from tdas.base.errors import InputError, TdasError
 from tdas.controller.settings import Control
 from tdas.experiment.model import Experiment

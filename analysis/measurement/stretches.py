@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdas.analysis.characteristic import Array
-from tdas.analysis.window import periods
+from tdas.analysis.measurement.window import periods
+from tdas.base.arrays import Array
 from tdas.controller.settings import Control, Output
 from tdas.records.log import end_tick
 from tdas.records.recording import BLOCK_ROWS, Recording

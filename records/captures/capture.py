@@ -3,19 +3,17 @@
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from tdas.base.arrays import Array
 from tdas.base.errors import InputError
 from tdas.base.tables import choose
 from tdas.base.units import LARGEST_READING, positive
-from tdas.records.headings import Heading, Headings, Unit, read_unit
+from tdas.records.captures.headings import Heading, Headings, Unit, read_unit
+from tdas.records.captures.table import TextTable
 from tdas.records.recording import BLOCK_ROWS, Header, Recording
-from tdas.records.table import TextTable
 
-Array = NDArray[Any]
 _TIME = re.compile(r"(elapsed[ _]?)?(time.*|t|zeit.*|temps|tiempo|tempo|tijd|x-axis|x_value)", re.IGNORECASE)
 _COUNTER = re.compile(r"|#|n|no\.?|index|row|id|points?|samples?( ?(no\.?|number|#))?|unnamed: 0", re.IGNORECASE)
 _INTERVAL = (

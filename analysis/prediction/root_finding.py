@@ -7,8 +7,9 @@ import numpy as np
 import scipy
 from numpy.polynomial import polynomial as poly
 
-from tdas.analysis.characteristic import Array, Characteristic, horner
-from tdas.analysis.counting import count_right
+from tdas.analysis.prediction.characteristic import Characteristic, horner
+from tdas.analysis.prediction.root_counting import count_right
+from tdas.base.arrays import Array
 from tdas.base.errors import InputError
 
 _RESOLUTION = 1e-7  # of `scale`: no unseen root lies further right than this of a verified one

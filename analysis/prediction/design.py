@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from tdas.analysis.characteristic import Array
 from tdas.analysis.model import Model
-from tdas.analysis.prediction import leading_exponent
+from tdas.analysis.prediction.spectrum import leading_exponent
+from tdas.base.arrays import Array
 from tdas.base.errors import NoSolutionError
 from tdas.base.units import show
 

@@ -1,150 +1,28 @@
 """A recording's measured exponents beside the predicted ones."""
 
-import csv
 import dataclasses
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from tdas.analysis.characteristic import Array
-from tdas.analysis.fitting import Fit, fit
+from tdas.analysis.comparison.causes import Case, Cause, diagnose
+from tdas.analysis.comparison.results import Analysis, Segment, time_span
+from tdas.analysis.comparison.verdict import Assumptions, judge
+from tdas.analysis.measurement.fitting import Fit, fit
+from tdas.analysis.measurement.stretches import Reader, Samples, Stretch, find_stretches, outline
+from tdas.analysis.measurement.window import Trace, envelope
 from tdas.analysis.plant import Plant, StatedPlant
-from tdas.analysis.stretches import Reader, Samples, Stretch, find_stretches, outline
-from tdas.analysis.verdict import Assumptions, Case, Cause, Prediction, Verdict, diagnose, judge
-from tdas.analysis.window import Trace, envelope
+from tdas.base.arrays import Array
 from tdas.base.errors import InputError
-from tdas.base.files import PathLike, new_file
 from tdas.base.units import show
 from tdas.controller.settings import Control, Output
-from tdas.records.formats import Progress, inert
-from tdas.records.recording import Header, Recording
-from tdas.records.timing import Timing
+from tdas.records.formats import Progress
+from tdas.records.recording import Recording
+from tdas.records.timing import Timing, missed_share
 
 _TOO_GAPPY = 0.2  # of the ticks missed; wider errors no longer cover what the gaps do
-
-
-def _span(start: float, stop: float) -> str:
-    digits = 2 - math.floor(math.log10(stop - start)) if stop > start else 9
-    return f"{round(start, digits):z.10g} to {round(stop, digits):z.10g} s"
-
-
-@dataclass(frozen=True)
-class Segment:
-    """One stretch of constant settings, from `start` to `stop` in s."""
-
-    start: float
-    stop: float
-    settings: Control | None
-    fit: Fit
-    predicted: Prediction | None = None
-    verdict: Verdict = "inconclusive"
-    reason: str = "There is no plant to predict from."
-    cause: Cause | None = None
-    saturated: float = 0.0
-    """The share of the fitted window in which an output was at a limit."""
-    envelope: tuple[Array, Array, Array] | None = field(default=None, repr=False, compare=False)
-    """Times, and the amplitude of the signal and of the fit."""
-
-    @property
-    def control(self) -> bool:
-        """Whether the loop was closed."""
-        return self.settings is not None and self.settings.active
-
-    def summary(self) -> dict[str, Any]:
-        """As `tdas analyze --json` prints it."""
-        found, roots = self.fit, self.predicted.roots if self.predicted else ()
-
-        def matched(exponent: complex) -> dict[str, float] | None:
-            near = [root for root in roots if abs(root - exponent) < 0.5 * abs(root.real) + 0.03 * root.imag]
-            root = min(near, key=lambda value: abs(value - exponent), default=None)
-            return None if root is None else {"rate": root.real, "omega": root.imag}
-
-        keys = ("rate", "rate_error", "omega", "omega_error")
-        return {
-            "start": self.start,
-            "stop": self.stop,
-            "control": self.control,
-            "gain": self.settings and self.settings.gain,
-            "delay": self.settings and self.settings.delay,
-            "trend": found.trend,
-            "measured": found.measured and {key: getattr(found.measured, key) for key in keys},
-            "predicted": self.predicted and {key: getattr(self.predicted, key) for key in keys},
-            "verdict": self.verdict,
-            "cause": self.cause and self.cause.name,
-            "cause_value": self.cause and self.cause.value,
-            "poor_model": found.poor_model,
-            "window": found.window,
-            "modes": [{**vars(mode), "predicted": matched(mode.exponent)} for mode in found.modes],
-            "notes": self.notes,
-        }
-
-    @property
-    def notes(self) -> list[str]:
-        """All that there is to say about it in words."""
-        return [*self.fit.notes, *filter(None, [self.reason, self.cause.text if self.cause else ""])]
-
-    @property
-    def title(self) -> str:
-        """Its times and settings."""
-        span = _span(self.start, self.stop)
-        if self.settings is None:
-            return span
-        return f"{span}, " + (
-            f"gain {self.settings.gain:.4g}, delay {show(self.settings.delay, 's')}" if self.control else "control off"
-        )
-
-    def __str__(self) -> str:
-        lines = [f"measured   {self.fit.measured or 'nothing'}"]
-        lines += [f"predicted  {self.predicted}"] if self.predicted else []
-        lines += [f"fitted     {_span(*self.fit.window)}"] if self.fit.window else []
-        return "\n  ".join([f"{self.title}: {self.fit.trend}, {self.verdict}", *lines, *self.notes])
-
-
-@dataclass(frozen=True)
-class Analysis:
-    """The comparison for a whole recording. Print it, or pass it to `write_report`."""
-
-    segments: list[Segment]
-    notes: list[str]
-    """Where the plant and the latency came from, and the like."""
-    tolerance: float
-    assumed: Assumptions | None = field(repr=False)
-    header: Header = field(repr=False)
-    timing: Timing | None = field(repr=False)
-    outline: dict[str, Array] = field(repr=False)
-
-    def summary(self) -> dict[str, Any]:
-        """As `tdas analyze --json` prints it."""
-        timing = self.timing and {key: getattr(self.timing, key) for key in ("ticks", "missed", "io_latency", "jitter")}
-        segments = [segment.summary() for segment in self.segments]
-        return {"segments": segments, "tolerance": self.tolerance, "timing": timing, "notes": self.notes}
-
-    def write_csv(self, path: PathLike) -> None:
-        """One row to a segment."""
-        plain = ("start", "stop", "control", "gain", "delay", "trend", "verdict", "cause", "poor_model")
-        nested = [
-            (side, key) for side in ("measured", "predicted") for key in ("rate", "rate_error", "omega", "omega_error")
-        ]
-        with new_file(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-            writer = csv.writer(file)
-            writer.writerow([*plain, *(f"{side}_{key}" for side, key in nested)])
-            for row in self.summary()["segments"]:
-                writer.writerow(
-                    inert([*(row[key] for key in plain), *(row[side] and row[side][key] for side, key in nested)])
-                )
-
-    def __str__(self) -> str:
-        if self.header.kind != "sweep":
-            return "\n".join([*map(str, self.segments), *self.notes])
-        verdicts = [segment.verdict for segment in self.segments]
-        counts = ", ".join(f"{verdicts.count(word)} {word}" for word in ("agrees", "inconclusive", "disagrees"))
-        decaying = sum(segment.fit.trend == "decaying" for segment in self.segments)
-        causes = [f"disagrees: {segment.title}" for segment in self.segments if segment.verdict == "disagrees"][:10]
-        causes += sorted({segment.cause.text for segment in self.segments if segment.cause})
-        return "\n".join([f"{len(verdicts)} points, {decaying} decaying. Verdicts: {counts}.", *causes, *self.notes])
 
 
 @dataclass(frozen=True)
@@ -181,7 +59,7 @@ def compare(
         segments.append(dataclasses.replace(segment, settings=stretch.control or conditions.control))
         progress(len(segments) / len(stretches))
 
-    source = None
+    source, missed = None, missed_share(timing.ticks, timing.missed) if timing else 0.0
     if stated is not None:
         notes.append("The prediction uses the stated plant.")
     elif timing:
@@ -196,14 +74,13 @@ def compare(
         if stated.io_latency is None and timing:  # nobody knows when within its exchange a reading is taken
             stated = dataclasses.replace(stated, io_latency=latency, io_latency_error=latency / 2)
             notes.append(f"The I/O latency, {show(latency, 's')}, is the one that the run measured.")
-        missed = timing.missed / (timing.missed + timing.ticks) if timing and timing.missed else 0.0
         if missed and conditions.loop_rate:
             stated = _with_stale_force(stated, missed, conditions.loop_rate)
         assumed = Assumptions(stated, conditions.loop_rate)
         loudest = float(np.fmax.reduce([s.envelope[1].max() for s in segments if s.envelope], initial=0.0))
         segments = [_judged(s, assumed, tolerance, s is source, loudest, missed) for s in segments]
         segments = _explained(segments, assumed, tolerance)
-    if timing and timing.missed > 0.02 * timing.ticks:
+    if timing and missed > 0.02:
         notes.append(f"{timing.missed} ticks were missed, which widens the error of the prediction.")
     return Analysis(
         segments, notes, tolerance, assumed, recording.header, timing, outline(recording, 0, len(recording))
@@ -224,7 +101,7 @@ def _within(recording: Recording, start: float | None, stop: float | None) -> li
     first = 0 if start is None else recording.find("time", start)
     last = len(recording) if stop is None else recording.find("time", math.nextafter(stop, math.inf))
     if first >= last and len(recording):
-        span = _span(*(float(recording.read("time", row, row + 1)[0]) for row in (0, len(recording) - 1)))
+        span = time_span(*(float(recording.read("time", row, row + 1)[0]) for row in (0, len(recording) - 1)))
         raise InputError(f"The recording has no samples between --from and --to. It runs from {span}.")
     cut = [Stretch(max(s.start, first), min(s.stop, last), s.control) for s in find_stretches(recording)]
     return [stretch for stretch in cut if stretch.start < stretch.stop]

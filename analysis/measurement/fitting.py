@@ -10,8 +10,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tdas.analysis.characteristic import Array
-from tdas.analysis.judgement import (
+from tdas.analysis.measurement.mode_checks import (
     flaws,
     has_harmonics,
     is_bent,
@@ -25,8 +24,9 @@ from tdas.analysis.judgement import (
     slowing,
     straightened,
 )
-from tdas.analysis.modes import MAX_MODES, Mode, ModeFit
-from tdas.analysis.window import Trace, Window, clipped, find_window, periods, quantum
+from tdas.analysis.measurement.modes import MAX_MODES, Mode, ModeFit
+from tdas.analysis.measurement.window import Trace, Window, clipped, find_window, periods, quantum
+from tdas.base.arrays import Array
 from tdas.base.errors import InputError
 
 Trend = Literal["decaying", "growing", "steady"]

@@ -6,7 +6,7 @@ The thresholds were set on the simulated runs of benchmarks/fit_coverage.py and 
 import dataclasses
 import math
 
-from tdas.analysis.modes import Mode, ModeFit
+from tdas.analysis.measurement.modes import Mode, ModeFit
 
 _BEND = 1.7  # a cubic term adds a mode with three times the rate; anything over this ratio may be that one
 

@@ -15,12 +15,10 @@ from typing import Any
 import numpy as np
 import scipy
 from numpy.polynomial import polynomial as poly
-from numpy.typing import NDArray
 
 from tdas.analysis.model import Model
 from tdas.analysis.plant import rotation
-
-Array = NDArray[Any]
+from tdas.base.arrays import Array
 
 
 def horner(coefficients: Any, at: Array) -> Any:
@@ -68,7 +66,7 @@ class Characteristic:
             slope = _integral(a, (ticks + 1) * dt - late) @ b
             mean = _integral(a, dt) / dt
             a, b, late = a @ mean, mean @ b, (ticks + 1) * dt
-        # A lone complex pole becomes the origin of v, which makes the bounds in `counting` tight.
+        # A lone complex pole becomes the origin of v, which makes the bounds in `root_counting` tight.
         self.centre = 0.0 if self.real else complex(a[0, 0])
         shifted = a - self.centre * np.eye(len(a))
         self.plant_terms = _determinant(shifted, (b + self.centre * slope) @ c, slope @ c, self.channels)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from tdas.analysis.characteristic import Array
+from tdas.base.arrays import Array
 
 
 class Shaking:

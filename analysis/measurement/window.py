@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from tdas.analysis.characteristic import Array
-from tdas.analysis.modes import PRECISION
+from tdas.analysis.measurement.modes import PRECISION
+from tdas.base.arrays import Array, on_even_grid
 
 
 class Trace(NamedTuple):
@@ -56,8 +56,7 @@ class Trace(NamedTuple):
 
     def even(self, channel: int) -> tuple[Array, Array]:
         """One channel on an even grid."""
-        grid = np.linspace(self.time[0], self.time[-1], round((self.time[-1] - self.time[0]) / self.step) + 1)
-        return grid, np.interp(grid, self.time, self.values[:, channel])
+        return on_even_grid(self.time, self.values[:, channel], self.step)
 
 
 def periods(signal: Array, sharpened: bool) -> list[float]:

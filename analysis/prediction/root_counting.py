@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import polynomial as poly
 
-from tdas.analysis.characteristic import Array, Characteristic, horner
+from tdas.analysis.prediction.characteristic import Characteristic, horner
+from tdas.base.arrays import Array
 
 MAX_TURNS = 300_000
 """A line along which the delay term turns more often than this is not counted."""

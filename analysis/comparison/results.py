@@ -1,0 +1,139 @@
+"""The outcome of an analysis: one `Segment` to each stretch."""
+
+import csv
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from tdas.analysis.comparison.causes import Cause
+from tdas.analysis.comparison.verdict import Assumptions, Prediction, Verdict
+from tdas.analysis.measurement.fitting import Fit
+from tdas.base.arrays import Array
+from tdas.base.files import PathLike, new_file
+from tdas.base.units import show
+from tdas.controller.settings import Control
+from tdas.records.formats import inert
+from tdas.records.recording import Header
+from tdas.records.timing import Timing
+
+
+def time_span(start: float, stop: float) -> str:
+    """Two times, with the digits that tell them apart."""
+    digits = 2 - math.floor(math.log10(stop - start)) if stop > start else 9
+    return f"{round(start, digits):z.10g} to {round(stop, digits):z.10g} s"
+
+
+@dataclass(frozen=True)
+class Segment:
+    """One stretch of constant settings, from `start` to `stop` in s."""
+
+    start: float
+    stop: float
+    settings: Control | None
+    fit: Fit
+    predicted: Prediction | None = None
+    verdict: Verdict = "inconclusive"
+    reason: str = "There is no plant to predict from."
+    cause: Cause | None = None
+    saturated: float = 0.0
+    """The share of the fitted window in which an output was at a limit."""
+    envelope: tuple[Array, Array, Array] | None = field(default=None, repr=False, compare=False)
+    """Times, and the amplitude of the signal and of the fit."""
+
+    @property
+    def control(self) -> bool:
+        """Whether the loop was closed."""
+        return self.settings is not None and self.settings.active
+
+    def summary(self) -> dict[str, Any]:
+        """As `tdas analyze --json` prints it."""
+        found, roots = self.fit, self.predicted.roots if self.predicted else ()
+
+        def matched(exponent: complex) -> dict[str, float] | None:
+            near = [root for root in roots if abs(root - exponent) < 0.5 * abs(root.real) + 0.03 * root.imag]
+            root = min(near, key=lambda value: abs(value - exponent), default=None)
+            return None if root is None else {"rate": root.real, "omega": root.imag}
+
+        keys = ("rate", "rate_error", "omega", "omega_error")
+        return {
+            "start": self.start,
+            "stop": self.stop,
+            "control": self.control,
+            "gain": self.settings and self.settings.gain,
+            "delay": self.settings and self.settings.delay,
+            "trend": found.trend,
+            "measured": found.measured and {key: getattr(found.measured, key) for key in keys},
+            "predicted": self.predicted and {key: getattr(self.predicted, key) for key in keys},
+            "verdict": self.verdict,
+            "cause": self.cause and self.cause.name,
+            "cause_value": self.cause and self.cause.value,
+            "poor_model": found.poor_model,
+            "window": found.window,
+            "modes": [{**vars(mode), "predicted": matched(mode.exponent)} for mode in found.modes],
+            "notes": self.notes,
+        }
+
+    @property
+    def notes(self) -> list[str]:
+        """All that there is to say about it in words."""
+        return [*self.fit.notes, *filter(None, [self.reason, self.cause.text if self.cause else ""])]
+
+    @property
+    def title(self) -> str:
+        """Its times and settings."""
+        span = time_span(self.start, self.stop)
+        if self.settings is None:
+            return span
+        return f"{span}, " + (
+            f"gain {self.settings.gain:.4g}, delay {show(self.settings.delay, 's')}" if self.control else "control off"
+        )
+
+    def __str__(self) -> str:
+        lines = [f"measured   {self.fit.measured or 'nothing'}"]
+        lines += [f"predicted  {self.predicted}"] if self.predicted else []
+        lines += [f"fitted     {time_span(*self.fit.window)}"] if self.fit.window else []
+        return "\n  ".join([f"{self.title}: {self.fit.trend}, {self.verdict}", *lines, *self.notes])
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The comparison for a whole recording. Print it, or pass it to `write_report`."""
+
+    segments: list[Segment]
+    notes: list[str]
+    """Where the plant and the latency came from, and the like."""
+    tolerance: float
+    assumed: Assumptions | None = field(repr=False)
+    header: Header = field(repr=False)
+    timing: Timing | None = field(repr=False)
+    outline: dict[str, Array] = field(repr=False)
+
+    def summary(self) -> dict[str, Any]:
+        """As `tdas analyze --json` prints it."""
+        timing = self.timing and {key: getattr(self.timing, key) for key in ("ticks", "missed", "io_latency", "jitter")}
+        segments = [segment.summary() for segment in self.segments]
+        return {"segments": segments, "tolerance": self.tolerance, "timing": timing, "notes": self.notes}
+
+    def write_csv(self, path: PathLike) -> None:
+        """One row to a segment."""
+        plain = ("start", "stop", "control", "gain", "delay", "trend", "verdict", "cause", "poor_model")
+        nested = [
+            (side, key) for side in ("measured", "predicted") for key in ("rate", "rate_error", "omega", "omega_error")
+        ]
+        with new_file(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+            writer = csv.writer(file)
+            writer.writerow([*plain, *(f"{side}_{key}" for side, key in nested)])
+            for row in self.summary()["segments"]:
+                writer.writerow(
+                    inert([*(row[key] for key in plain), *(row[side] and row[side][key] for side, key in nested)])
+                )
+
+    def __str__(self) -> str:
+        if self.header.kind != "sweep":
+            return "\n".join([*map(str, self.segments), *self.notes])
+        verdicts = [segment.verdict for segment in self.segments]
+        counts = ", ".join(f"{verdicts.count(word)} {word}" for word in ("agrees", "inconclusive", "disagrees"))
+        decaying = sum(segment.fit.trend == "decaying" for segment in self.segments)
+        causes = [f"disagrees: {segment.title}" for segment in self.segments if segment.verdict == "disagrees"][:10]
+        causes += sorted({segment.cause.text for segment in self.segments if segment.cause})
+        return "\n".join([f"{len(verdicts)} points, {decaying} decaying. Verdicts: {counts}.", *causes, *self.notes])

@@ -1,0 +1,1 @@
+"""Reading what oscilloscopes, loggers and simulators save."""
