@@ -27,6 +27,8 @@ class Model:
         checked.check(self.plant.channels, None)
         settle(self, **{name: getattr(checked, name) for name in ("latency", "cutoff", "memory", "phase")})
         settle(self, io_latency=positive(self.io_latency, "s", "io_latency", or_zero=True))
+        if self.loop_rate is None and self.plant.d.any():
+            raise InputError("With a direct term (plant.d) the spectrum depends on the sampling. Give the loop's rate.")
         if self.loop_rate is not None:
             settle(self, loop_rate=positive(self.loop_rate, "Hz", "loop_rate"))
             if self.plant.leader.real > 100 * self.loop_rate:

@@ -1,4 +1,4 @@
-"""The linearised circuit: x' = A x + B u, y = C x."""
+"""The linearised circuit: x' = A x + B u, y = C x + D u."""
 
 import math
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ def rotation(angle: float) -> NDArray[np.float64]:
 class Plant:
     """A small state-space model with as many inputs as outputs. `Plant.focus` builds the usual one."""
 
-    def __init__(self, a: ArrayLike, b: ArrayLike, c: ArrayLike) -> None:
+    def __init__(self, a: ArrayLike, b: ArrayLike, c: ArrayLike, d: ArrayLike | None = None) -> None:
         self.a, self.b, self.c = _matrix(a, "a"), _matrix(b, "b"), _matrix(c, "c")
         states = len(self.a)
         if np.ndim(b) == 1:
@@ -35,6 +35,10 @@ class Plant:
                 f"plant.a, b and c must have the shapes n×n, n×m and m×n, not {self.a.shape}, {self.b.shape} "
                 f"and {self.c.shape}."
             )
+        self.d = np.zeros((self.channels, self.channels)) if d is None else _matrix(d, "d")
+        """The direct term: what the reading shows of the force at once, as it arrives."""
+        if self.d.shape != (self.channels, self.channels):
+            raise InputError(f"plant.d must have the shape {self.channels}×{self.channels}, not {self.d.shape}.")
         if states > MAX_STATES or self.channels > 4:
             raise InputError(f"A plant is limited to {MAX_STATES} states and 4 channels. Reduce the model.")
 
@@ -76,12 +80,18 @@ class Plant:
         return complex(round(pole.real, 14), round(abs(pole.imag), 14))
 
     def varied(self, growth: float = 0.0, turning: float = 1.0, gain: float = 1.0) -> "Plant":
-        """A copy with `growth` added to every rate, and the frequencies and B multiplied by the factors."""
-        shift = self.leader.real * np.eye(len(self.a))
-        return Plant((self.a - shift) * turning + shift + growth * np.eye(len(self.a)), self.b * gain, self.c)
+        """A copy with `growth` added to the leading pair's rate, and its frequency and the input times the factors."""
+        poles, modes = np.linalg.eig(self.a)
+        leads = np.abs(poles.real + 1j * np.abs(poles.imag) - self.leader) <= 1e-6 * np.abs(poles).max()
+        shift = modes * (leads * (growth + 1j * (turning - 1) * poles.imag)) @ np.linalg.pinv(modes)
+        return Plant(self.a + shift.real, self.b * gain, self.c, self.d * gain)
+
+    def to_table(self) -> dict[str, Any]:
+        """The matrices, as a `[plant]` table has them."""
+        return {name: getattr(self, name).tolist() for name in "abcd" if name != "d" or self.d.any()}
 
     def __repr__(self) -> str:
-        return f"Plant(a={self.a.tolist()}, b={self.b.tolist()}, c={self.c.tolist()})"
+        return f"Plant({', '.join(f'{name}={rows}' for name, rows in self.to_table().items())})"
 
 
 @dataclass(frozen=True)
@@ -100,7 +110,7 @@ class StatedPlant:
     @classmethod
     def from_table(cls, table: object, channels: int) -> "StatedPlant":
         """Read the table for a loop with so many channels."""
-        values = check_keys(table, (*_FOCUS_KEYS, "a", "b", "c", "io_latency", *_ERROR_KEYS), "plant")
+        values = check_keys(table, (*_FOCUS_KEYS, "a", "b", "c", "d", "io_latency", *_ERROR_KEYS), "plant")
         if values.keys() & set("abc"):
             if mixed := values.keys() & set(_FOCUS_KEYS):
                 raise InputError(f"plant has both matrices and {min(mixed)}. Give one form or the other.")
@@ -115,6 +125,7 @@ class StatedPlant:
                 values.get("input_gain", 1.0),
                 values.get("input_phase", 0.0),
             )
+        plant = Plant(plant.a, plant.b, plant.c, values.get("d"))
         if channels and plant.channels != channels:
             raise InputError(
                 f"The plant has {plant.channels} channels and the loop {channels}. "

@@ -32,7 +32,9 @@ def _model(options: Namespace, *flags: str) -> tuple[analysis.Model, dict[str, A
     given |= {"loop.rate": options.loop_rate}
     changes = overrides(options) | {key: value for key, value in given.items() if value is not None}
     table = load_table(options.experiment, changes)[0] if options.experiment else overridden({}, changes)
-    check_keys(table, ("loop", "control", "plant", "instruments", "inputs", "outputs", "changes"), "experiment")
+    check_keys(
+        table, ("loop", "control", "plant", "instruments", "inputs", "outputs", "changes", "kicks"), "experiment"
+    )
     plant = table.get("plant", {})
     if isinstance(plant, dict) and "a" not in plant and not {"growth_rate", "frequency"} <= plant.keys():
         raise InputError(

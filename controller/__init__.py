@@ -1,6 +1,6 @@
 """The law, its limits, the timed loop and replay."""
 
 from tdas.controller.law import Law
-from tdas.controller.settings import Control, Input, Output
+from tdas.controller.settings import Control, Input, Kicks, Output
 
-__all__ = ["Control", "Input", "Law", "Output"]
+__all__ = ["Control", "Input", "Kicks", "Law", "Output"]

@@ -1,20 +1,29 @@
 """Changes of the settings that wait for their tick."""
 
 import bisect
+import itertools
 from collections import deque
 from collections.abc import Iterator, Sequence
 
 from tdas.base.tables import Table
 
 Change = tuple[int, Table]
-"""A tick, and the fields of `Control` that change just before it."""
+"""A tick, and the fields of `Control` that change just before it; or `kick`, a force on top of the bias."""
+
+
+def repeated_kicks(size: float, first: int, every: int, width: int) -> Iterator[Change]:
+    """The start and the end of each pulse, for ever. Times are in ticks."""
+    for number in itertools.count():
+        yield first + number * every, {"kick": size * (-1) ** number}
+        yield first + number * every + width, {"kick": 0.0}
 
 
 class Schedule:
     """The planned changes, and those requested on the way. `switch_on` is the one that `control.start` planned."""
 
-    def __init__(self, planned: Sequence[Change], switch_on: Change | None) -> None:
-        self._planned, self._switch_on = list(planned), switch_on
+    def __init__(self, planned: Sequence[Change], switch_on: Change | None, kicks: Iterator[Change]) -> None:
+        self._planned, self._switch_on, self._kicks = list(planned), switch_on, kicks
+        self._next_kick = next(kicks, None)
         self._requests: deque[tuple[int | None, Table]] = deque()
 
     def request(self, changes: Table, tick: int | None = None) -> None:
@@ -30,7 +39,12 @@ class Schedule:
             bisect.insort(self._planned, (max(tick or 0, now), changes), key=lambda change: change[0])
         while self._planned and self._planned[0][0] <= now:
             yield self._planned.pop(0)[1]
+        kick = None
+        while self._next_kick and self._next_kick[0] <= now:  # those that a pause has passed over are not made up
+            kick, self._next_kick = self._next_kick[1], next(self._kicks, None)
+        if kick:
+            yield kick
 
     def uninterrupted(self, end: float) -> float:
         """The tick of the next change, or `end` if that comes first."""
-        return min(end, self._planned[0][0]) if self._planned else end
+        return min([end, *(change[0] for change in (*self._planned[:1], self._next_kick) if change)])

@@ -192,3 +192,34 @@ def first_tick(seconds: float, rate: float) -> int:
     """The first tick at or after a time."""
     ticks, fraction = split_ticks(seconds, rate)
     return ticks + (fraction > 0)
+
+
+@dataclass(frozen=True)
+class Kicks:
+    """Short pulses of force, of alternating sign. They let `analyze` measure a decay that is too quick to show once."""
+
+    size: float
+    """In units of the force."""
+    every: float
+    """In s."""
+    width: float | None = None
+    """In s; by default half of `control.delay`, and at least a tick."""
+    start: float | None = None
+    """In s; by default one interval after `control.start`."""
+
+    def __post_init__(self) -> None:
+        settle(self, size=positive(self.size, "", "kicks.size"), every=positive(self.every, "s", "kicks.every"))
+        for name in ("width", "start"):
+            if (value := getattr(self, name)) is not None:
+                settle(self, **{name: positive(value, "s", f"kicks.{name}", or_zero=name == "start")})
+
+    def ticks(self, control: Control, rate: float) -> tuple[int, int, int]:
+        """The first tick, the interval and the width, in ticks."""
+        every = round(self.every * rate)
+        width = max(round((self.width or control.delay / 2) * rate), 1)
+        if every < 4 * width:
+            raise InputError(
+                f"kicks.every ({show(self.every, 's')}) leaves no time for a decay after a kick of "
+                f"{show(width / rate, 's')}. Make it several periods of the circuit."
+            )
+        return first_tick(control.start + self.every if self.start is None else self.start, rate), every, width

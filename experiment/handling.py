@@ -5,21 +5,28 @@ caller keeps the session `continuous`, so that nothing slow may happen here.
 """
 
 import math
+import random
 from collections import deque
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 
-from tdas.analysis.measurement.identification import Record
-from tdas.analysis.measurement.window import clipped, periods, sines
+from tdas.analysis.measurement.disturbances import set_aside
+from tdas.analysis.measurement.probing import CHIPS_PER_PERIOD
+from tdas.analysis.measurement.record import Record
+from tdas.analysis.measurement.trace import clipped, likely_periods, sines
 from tdas.base.arrays import Array, on_even_grid
 from tdas.base.errors import InputError, NoSolutionError
-from tdas.base.units import show
+from tdas.base.units import LARGEST_READING, show
 from tdas.experiment.model import Experiment
 from tdas.experiment.session import Session
 from tdas.records.timing import stalled
 
 _LONGEST_LOOK = 1 << 15  # ticks; the period may be up to a quarter of this
+_STRONGEST_KICK = 0.7  # of the headroom; the rest is for the law
+_OVERDRIVEN = 1.6  # times the free amplitude; a circuit need not survive much more
+_DIED_AWAY = 0.03  # of the largest amplitude; chaos does not stay so low for four periods
 _KICKS = (0.01, -0.04, 0.16, -0.6, 0.9)  # of the headroom
 
 
@@ -33,6 +40,8 @@ class Handler:
     """Starts by `watch`ing, which sets `period`, `noise`, `centre` and `free`."""
 
     def __init__(self, session: Session) -> None:
+        for name in ("fft", "interpolate", "ndimage", "optimize"):  # loading one later would stall the loop
+            getattr(scipy, name)
         self.session, self.rate = session, session.experiment.loop.rate
         self._input, self._output = session.experiment.inputs[0], session.experiment.outputs[0]
         self.headroom = min(output.headroom for output in session.experiment.outputs)
@@ -48,24 +57,26 @@ class Handler:
         """Whether the free signal is flat at its top or bottom."""
         self.peak = 0.0
         """The signal's largest distance from `centre` in the last step."""
+        self._signs = random.Random(0)
         self._recent: Array = np.empty((3, 0))  # times, readings and latencies, a period's worth
-        self._taken: deque[Record] = deque(maxlen=4000)
+        self._taken: deque[Record] = deque(maxlen=8000)
 
     def step(self, seconds: float) -> None:
         """Run on, for at least a tick."""
         samples = self.session.acquire(max(round(seconds * self.rate), 1) / self.rate)
         signal = (samples.input[:, 0] - self._input.offset) * self._input.scale
         force = (samples.output[:, 0] - self._output.offset) / self._output.scale
-        good = np.isfinite(signal) & np.isfinite(force)
-        record = Record(samples.time[good], signal[good], force[good], samples.read("latency")[good])
-        self._taken.append(record)
+        signal[~(np.abs(samples.input[:, 0]) < LARGEST_READING)] = np.nan
+        self._taken.append(Record(samples.time, signal, np.nan_to_num(force), samples.read("latency")))
+        record = self._taken[-1].sound()
         low, high = np.array([output.limits for output in self.session.experiment.outputs]).T
         self.saturated = bool(((samples.output <= low) | (samples.output >= high)).any())
         if self._output.slew:
             self.slewing = bool((np.abs(np.diff(samples.output[:, 0])) > 0.999 * self._output.slew / self.rate).any())
-        self.peak = float(np.abs(signal[good] - self.centre).max(initial=0.0))
-        fresh = record.time, record.signal, record.latency
-        self._recent = np.hstack((self._recent, fresh))[:, -max(round(self.period * self.rate), 4) :]
+        recent = np.hstack((self._recent, (record.time, record.signal, record.latency)))
+        swing = _without_spikes(np.abs(recent[1] - self.centre))
+        self.peak = float(swing[self._recent.shape[1] :].max(initial=0.0))
+        self._recent = recent[:, -max(round(self.period * self.rate), 4) :]
 
     def take(self) -> Record:
         """All samples since the last call."""
@@ -79,11 +90,24 @@ class Handler:
         power = self._last_period().var() if self._recent.size else 0.0
         return math.sqrt(2 * max(float(power) - self.noise**2, 0.0))
 
+    @property
+    def quiet(self) -> float:
+        """An amplitude at which the circuit counts as held."""
+        return max(0.04 * self.free, 2.5 * self.noise)
+
+    def usual_amplitude(self, periods: int) -> float:
+        """Run on for so many periods, and return their median amplitude."""
+        levels: list[float] = []
+        while len(levels) < periods and not (levels and levels[-1] > _OVERDRIVEN * self.free):
+            self.step(self.period * bool(levels))
+            levels.append(self.amplitude)
+        return levels[-1] if len(levels) < periods else float(np.median(levels))
+
     def _last_period(self) -> Array:
         """Its readings. Those around a gap do not cover a period evenly, so a sine through them stands in."""
         time, signal, latency = self._recent
         if len(time) < 8 or np.diff(time).max() < max(self.period / 8, 1.5 / self.rate):
-            return np.asarray(signal)
+            return _without_spikes(signal)
         sound = ~stalled(latency, self.rate)
         sine = np.linalg.lstsq(sines(time[sound] / self.period), signal[sound], rcond=0.05)[0]
         return np.asarray(sines(np.arange(len(time)) / len(time)) @ sine)
@@ -98,29 +122,32 @@ class Handler:
         return False
 
     def watch(self, ceiling: float = math.inf) -> None:
-        """Find the oscillation, kicking a quiet circuit; then follow it until it settles or reaches `ceiling`."""
+        """Find the oscillation, kicking a quiet circuit; then follow it until it settles or reaches `ceiling`.
+
+        The circuit counts as `stable` only if it is seen to die away.
+        """
         self._find_period()
         levels = [self.amplitude]
         self.session.retune(bias=0.0)
 
         def settled() -> bool:
             levels.append(self.amplitude)
-            top = int(np.argmax(levels))
-            wavers = levels[-1] < 0.7 * levels[top] and levels[top] > 1.3 * levels[0]  # driven by noise alone
-            self.stable = wavers or levels[-1] < max(0.03 * self.free, self.noise)
             self.free = max(self.free, levels[-1])
+            self.stable = max(levels[-4:]) < max(_DIED_AWAY * self.free, self.noise) and len(levels) > 3
             steady = len(levels) > 8 and abs(np.mean(levels[-4:]) / (np.mean(levels[-8:-4]) + 1e-300) - 1) < 0.02
             return self.stable or (steady and levels[-1] > 10 * self.noise) or levels[-1] > ceiling
 
-        if not self.until(settled, 40, 1.0) and levels[-1] < 100 * self.noise:
+        if not self.until(settled, 30, 1.0) and levels[-1] < 100 * self.noise:
             self.until(settled, 30, 1.0)
-        self.stable = self.stable or levels[-1] < 0.5 * levels[0] < 0.5 * self.free or levels[-1] < 5 * self.noise
-        self.free = self.free if self.stable else levels[-1]
-        self.centre = float(self._last_period().mean())
-        signal = self._per_tick(self.take().sound())[-round(12 * self.period * self.rate) :]
+        last = levels[-12:]
+        falling = levels[-1] < 0.5 * levels[0] and bool((np.diff(levels[::-4]) > 0).all())
+        self.stable = self.stable or falling or max(last) < 5 * self.noise
+        self.free = self.free if self.stable else max(levels[-1], float(np.mean(last)))
+        signal = self._per_tick(self.take().cleaned().sound())[-round(12 * self.period * self.rate) :]
+        self.centre = float(signal.mean() if len(signal) and not self.stable else self._last_period().mean())
         self.clips = bool(len(signal) and clipped(signal).mean() > 0.1)
         if not self.stable and len(signal) > 3 * self.period * self.rate:
-            self.period = _period_of(signal) / self.rate or self.period
+            self.period = _period_of(signal, self.rate) / self.rate or self.period
 
     def _per_tick(self, record: Record) -> Array:
         """The signal with its missed ticks filled in, so that a period can be counted in samples."""
@@ -132,9 +159,9 @@ class Handler:
         while True:
             self.take()
             self.step(ticks / self.rate)
-            record = self.take().sound()
+            record = self.take().cleaned().sound()
             signal = self._per_tick(record)
-            if period := _period_of(signal):
+            if len(record.time) >= 20 and (period := _period_of(signal, self.rate)):
                 break
             moving = len(signal) > 8 and np.ptp(signal) > 0 and _likeness(signal, 2) > 0.8
             if ticks >= _LONGEST_LOOK or not (moving or (kick := next(kicks, 0.0))):
@@ -154,9 +181,13 @@ class Handler:
         )
         self._recent = np.array((record.time, record.signal, record.latency))[:, -width:]
 
-    def hold(self, gain: float, delay: float, level: float, limit: float) -> bool:
-        """Switch control on, and wait up to `limit` periods for the amplitude to fall to `level`."""
+    def hold(self, gain: float, delay: float, level: float, limit: float, patience: float = 10) -> bool:
+        """Switch control on, and wait up to `limit` periods for the amplitude to fall to `level`.
+
+        The wait ends sooner after `patience` periods without progress, or if the setting drives the circuit up.
+        """
         self.session.retune(gain=gain, delay=delay, enabled=True, bias=0.0)
+        ceiling = _OVERDRIVEN * max(self.amplitude, self.free)
         start, best, since = self.session.time, math.inf, self.session.time
 
         def over() -> bool:
@@ -165,7 +196,7 @@ class Handler:
             if amplitude < 0.95 * best:
                 best, since = amplitude, self.session.time
             quiet = amplitude <= level and self.session.time - start > self.period
-            return quiet or self.session.time - since > 12 * self.period
+            return quiet or amplitude > ceiling or self.session.time - since > patience * self.period
 
         self.until(over, limit)
         return self.amplitude <= level
@@ -180,6 +211,40 @@ class Handler:
                 break
         self.session.retune(bias=0.0)
 
+    def dither(self, size: float, limit: float, ceiling: float = math.inf) -> None:
+        """Add a force of random sign for `limit` periods. It rests while the signal is further out than `ceiling`."""
+        chip = max(1, round(self.period * self.rate / CHIPS_PER_PERIOD)) / self.rate
+        for _ in range(round(limit * self.period / chip)):
+            bias = self._signs.choice((-size, size)) if self.peak < ceiling else 0.0
+            if bias != self.session.control.bias:
+                self.session.retune(bias=bias)
+            self.step(chip)
+        self.session.retune(bias=0.0)
+
+    def tap(self, size: float, width: float) -> None:
+        """One pulse of force, cut to the headroom."""
+        self.session.kick(math.copysign(min(abs(size), _STRONGEST_KICK * self.headroom), size))
+        self.step(width)
+        self.session.kick(0.0)
+
+    def kick(self, size: float, count: int, level: float, ceiling: float = math.inf) -> None:
+        """Give pulses of a quarter period, each time waiting for the answer to fade, but stopping at `ceiling`.
+
+        From `size`, the pulses are scaled so that the answer reaches `level`.
+        """
+        for number in range(count):
+            peaks: list[float] = []
+
+            def faded(peaks: list[float] = peaks) -> bool:
+                peaks.append(self.peak)
+                return self.peak > ceiling or (len(peaks) > 5 and self.amplitude < max(self.noise, max(peaks) / 50))
+
+            self.tap(size * (-1) ** number, self.period / 4)
+            self.until(faded, 8)
+            if self.peak > ceiling:
+                return
+            size *= min(max(level / (max(peaks) + 1e-300), 1 / 3), 3)
+
     def excite(self, level: float, size: float) -> float:
         """Shake, ever harder from `size`, until the amplitude reaches `level`. Return the size for next time."""
         for _ in range(12):
@@ -192,6 +257,14 @@ class Handler:
             size *= min(max(level / (self.amplitude + 1e-300), 1.3), 4)
             size = min(size, self.headroom) if self.stable else size
         return size
+
+
+def _without_spikes(signal: Array) -> Array:
+    """With each lone reading that lies far outside the range of all the others replaced by their median."""
+    if len(signal) < 8:
+        return signal
+    _, low, *_, high, _ = np.sort(signal)
+    return np.where(np.abs(signal - (low + high) / 2) > 1.5 * (high - low), np.median(signal), signal)
 
 
 def _noise_of(record: Record, period: float) -> float:
@@ -219,11 +292,22 @@ def _likeness(signal: Array, lag: int) -> float:
     return float(early @ late / (np.linalg.norm(early) * np.linalg.norm(late) + 1e-300))
 
 
-def _period_of(signal: Array) -> float:
-    """In samples; zero unless four periods of a clear oscillation are there."""
+def _period_of(signal: Array, rate: float) -> float:
+    """In samples; zero unless four periods of a clear oscillation are there. It may ride on a slower motion."""
     if len(signal) < 20:
         return 0.0
-    period = periods(np.pad(signal - np.median(signal), (0, 7 * len(signal))), False)[0]
-    if not 4 <= period <= len(signal) / 4:
-        return 0.0
-    return period if _likeness(signal, round(period / 2)) < -0.5 and _likeness(signal, round(period)) > 0.5 else 0.0
+    time = np.arange(len(signal)) / rate
+    signal = set_aside(time, signal, 1 / rate, is_cycle=True)[0]
+    strongest, *others = likely_periods(signal)
+    # A sine is like itself after a period and opposite after half of one: a contrast of 2, where noise gives 0.3.
+    # A clean cycle comes first. Chaos may switch slowly between lobes, with the oscillation on top of that.
+    for period, contrast in [
+        (strongest, 1.4),
+        *((other, 0.9) for other in others if other < strongest),
+        (strongest, 0.75),
+    ]:
+        if 4 <= period <= len(signal) / 4:
+            quick = signal - scipy.ndimage.uniform_filter1d(signal, round(period)) * (period != strongest)
+            if _likeness(quick, round(period)) - _likeness(quick, round(period / 2)) > contrast:
+                return period
+    return 0.0

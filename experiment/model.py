@@ -9,7 +9,7 @@ from tdas.analysis.plant import Plant, StatedPlant
 from tdas.base.errors import InputError
 from tdas.base.tables import Table, build, check_keys, choose, flag
 from tdas.base.units import angular, positive, whole
-from tdas.controller.settings import Control, Input, Output, first_tick, settle, to_table
+from tdas.controller.settings import Control, Input, Kicks, Output, first_tick, settle, to_table
 from tdas.drivers.protocol import Driver, Port
 from tdas.drivers.rig import Rig, Wiring
 from tdas.records.recording import Header
@@ -63,6 +63,7 @@ class Experiment:
     """Retunings planned ahead: each has a time `at` and the settings to change."""
     text: str = field(default="", repr=False, compare=False)
     """The file that this came from, kept in the log."""
+    kicks: Kicks | None = None
 
     def __post_init__(self) -> None:
         if not self.inputs or len(self.inputs) != len(self.outputs):
@@ -80,13 +81,15 @@ class Experiment:
         if self.changes and self.control is None:
             raise InputError("[[changes]] need a [control] table to start from. Add one.")
         self.stated_plant()
-        self.timeline()
+        control, _ = self.timeline()
+        if self.kicks:
+            self.kicks.ticks(control, self.loop.rate)
 
     @classmethod
     def from_table(cls, table: object, text: str = "") -> "Experiment":
         """Build from a dict with the experiment file's structure."""
         required = ("loop", "instruments", "inputs", "outputs")
-        values = check_keys(table, (*required, "control", "plant", "changes"), "experiment", required)
+        values = check_keys(table, (*required, "control", "plant", "changes", "kicks"), "experiment", required)
         for key in ("inputs", "outputs", "changes"):
             if not isinstance(values.get(key, []), list | tuple):
                 raise InputError(f"Write [[{key}]] with double brackets, once for each.")
@@ -101,6 +104,7 @@ class Experiment:
             values.get("plant"),
             values.get("changes", ()),
             text,
+            build(Kicks, values["kicks"], "kicks") if "kicks" in values else None,
         )
 
     def to_table(self) -> dict[str, Any]:
@@ -117,8 +121,10 @@ class Experiment:
         }
         if self.control is not None:
             table["control"] = to_table(self.control)
+        if self.kicks is not None:
+            table["kicks"] = to_table(self.kicks)
         if isinstance(self.plant, Plant):
-            table["plant"] = {name: getattr(self.plant, name).tolist() for name in "abc"}
+            table["plant"] = self.plant.to_table()
         elif self.plant is not None:
             table["plant"] = dict(self.plant)
         return table
@@ -171,7 +177,7 @@ class Experiment:
 
     def without_control(self) -> "Experiment":
         """A copy that leaves the settings to a procedure."""
-        return dataclasses.replace(self, control=None, changes=())
+        return dataclasses.replace(self, control=None, changes=(), kicks=None)
 
 
 def logged(control: Control) -> dict[str, Any]:

@@ -72,9 +72,19 @@ def analyze(
         else:
             if fixed := [key for key in overrides or () if not key.startswith("plant.")]:
                 raise InputError(f"{fixed[0]} is what the log says it was. Only plant.* can be set here.")
-            table = {**header.experiment, **({"plant": other["plant"]} if "plant" in other else {})}
+            found = [event.detail for event in recording.events if event.kind == "plant"]
+            table = dict(header.experiment)
+            if header.kind == "tune":  # which ignores the file's plant
+                table = {key: value for key, value in table.items() if key != "plant"} | (
+                    {"plant": found[-1]} if found else {}
+                )
+            table |= {"plant": other["plant"]} if "plant" in other else {}
             ran = Experiment.from_table(overridden(table, overrides or {}))
-            conditions = Conditions(ran.stated_plant(), ran.loop.rate, ran.outputs)
+            conditions = Conditions(ran.stated_plant(), ran.loop.rate, ran.outputs, inputs=ran.inputs)
+            if found and ran.plant == found[-1]:
+                conditions = dataclasses.replace(
+                    conditions, plant_note="The prediction uses the plant that tune found."
+                )
         return compare(recording, conditions, _columns(recording, channels), (window[0], window[1]), allowed, progress)
 
 

@@ -1,8 +1,9 @@
 """Measuring one setting on the circuit itself, stable or not: hold, shake, switch over, stop in time."""
 
 import math
+from typing import NamedTuple
 
-from tdas.analysis.measurement.identification import Record
+from tdas.analysis.measurement.record import Record
 from tdas.analysis.model import Model
 from tdas.analysis.prediction.design import design
 from tdas.base.errors import InputError, NoSolutionError
@@ -11,6 +12,7 @@ from tdas.experiment.handling import Handler, require_headroom
 from tdas.experiment.model import Experiment
 from tdas.experiment.session import Session
 
+_KICKS = 3
 _LINEAR = 0.2  # of the limit cycle; a cubic loss is 4 % of the growth there
 
 
@@ -27,6 +29,15 @@ def holding_setting(experiment: Experiment) -> Control:
     return control.changed({"gain": found.gain, "delay": found.delay, "enabled": True})
 
 
+class Point(NamedTuple):
+    """One measured setting."""
+
+    tick: int
+    """At which it was switched on."""
+    record: Record
+    kicked: bool
+
+
 class PointMeter:
     """Measures settings one after another. The caller keeps the session `continuous` around each."""
 
@@ -40,8 +51,8 @@ class PointMeter:
         linear = max(circuit.free, 300 * circuit.noise) if circuit.stable else _LINEAR * circuit.free
         return min(linear, 0.4 * circuit.headroom * (1 - abs(self._hold.memory)) / (abs(gain) or 1e-300))
 
-    def measure(self, gain: float, delay: float) -> tuple[int, Record]:
-        """Try a setting. Return the tick at which it was switched on, and the samples since."""
+    def measure(self, gain: float, delay: float) -> Point:
+        """Try a setting."""
         circuit, hold = self._circuit, self._hold
         if not circuit.period:
             self._session.retune(**{key: getattr(hold, key) for key in ("latency", "cutoff", "memory", "phase")})
@@ -50,7 +61,7 @@ class PointMeter:
             self._settle(0.0)
             circuit.take()
             circuit.step(2 * circuit.period)
-            circuit.centre = float(circuit.take().signal.mean())
+            circuit.centre = float(circuit.take().sound().signal.mean())
         cap = min(self._largest(gain), 3 * self._largest(hold.gain))
         start, level = self._try(gain, delay, cap, 0.3)
         if circuit.amplitude < level / 5 and level < 200 * circuit.noise:  # it decays: start louder, to see more of it
@@ -58,7 +69,10 @@ class PointMeter:
         for share in (0.3, 0.01):  # a growth so quick that it was over too soon needs a fainter start
             if self._session.time - start < delay + 3 * circuit.period and level > 1.01 * share * cap:
                 start, level = self._try(gain, delay, cap, share)
-        return round(start * circuit.rate), circuit.take()
+        quick = self._session.time - start < 4 * delay + 10 * circuit.period and circuit.amplitude < level / 5
+        if quick:  # one decay is too short to show its exponents well
+            circuit.kick(4 * self._size * level, _KICKS, level, cap + 3 * circuit.noise)
+        return Point(round(start * circuit.rate), circuit.take(), quick)
 
     def _try(self, gain: float, delay: float, cap: float, share: float) -> tuple[float, float]:
         """Run the setting from `share` of the amplitude `cap`. Return when it began, and from which amplitude."""

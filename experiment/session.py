@@ -26,7 +26,7 @@ from tdas.controller.feedback import Feedback, Tripped
 from tdas.controller.host_engine import HostEngine
 from tdas.controller.recorder import Recorder
 from tdas.controller.ring import MessageRing
-from tdas.controller.schedule import Schedule
+from tdas.controller.schedule import Schedule, repeated_kicks
 from tdas.controller.settings import first_tick
 from tdas.drivers.protocol import Driver
 from tdas.drivers.rig import Rig
@@ -56,8 +56,8 @@ class SessionOptions:
 class Session:
     """Opens the instruments and, if `out` is given, the log. Use it in a `with`.
 
-    `retune` and `stop` may be called from any thread. `options`, `engine`, `recorder` and `log_event` serve the
-    package's own procedures, and may change between releases.
+    `retune` and `stop` may be called from any thread. `options`, `engine`, `recorder`, `kick` and `log_event`
+    serve the package's own procedures, and may change between releases.
     """
 
     def __init__(
@@ -75,7 +75,11 @@ class Session:
         """Set once the session has ended."""
         self.control, planned = experiment.timeline()
         start = self.control.start
-        self._schedule = Schedule(planned, (first_tick(start, loop.rate), {"enabled": True}) if start else None)
+        kicks = experiment.kicks and repeated_kicks(
+            experiment.kicks.size, *experiment.kicks.ticks(self.control, loop.rate)
+        )
+        switch_on = (first_tick(start, loop.rate), {"enabled": True}) if start else None
+        self._schedule, self._kick = Schedule(planned, switch_on, kicks or iter(())), 0.0
         self._rate, self._mailbox = loop.rate, options.mailbox
         rig = experiment.rig()
         self._path = out if out is None or resuming else require_new(out, ".h5")
@@ -132,6 +136,10 @@ class Session:
         self.control.changed(changes).check(len(self.experiment.inputs), self._rate)
         tick = None if at is None else first_tick(positive(at, "s", "at", or_zero=True), self._rate)
         self._schedule.request(changes, tick)
+
+    def kick(self, size: float) -> None:
+        """Add a force until the next call. Unlike a change of `bias`, it does not start a new stretch of the log."""
+        self._schedule.request({"kick": size})
 
     def stop(self) -> None:
         """Ask the running leg to end the session."""
@@ -222,15 +230,20 @@ class Session:
         return self._interruptions.signal is None and not self._stop.is_set()
 
     def _apply(self, changes: Table) -> None:
-        try:
-            control = self.control.changed(changes)
-            control.check(len(self.experiment.inputs), self._rate)
-        except InputError as error:
-            self.log_event("refused", message=str(error))
+        if "kick" in changes:
+            self._kick = changes["kick"]
+            self.log_event("kick", size=self._kick)
         else:
+            try:
+                control = self.control.changed(changes)
+                control.check(len(self.experiment.inputs), self._rate)
+            except InputError as error:
+                self.log_event("refused", message=str(error))
+                return
             self.control = control
-            self.engine.retune(control)
-            self.log_event("control", **logged(control))
+        applied = self.control.changed({"bias": self.control.bias + self._kick}) if self._kick else self.control
+        self.engine.retune(applied)
+        self.log_event("control", **logged(applied))
 
     @contextlib.contextmanager
     def _busy(self) -> Iterator[None]:

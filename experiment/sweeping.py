@@ -41,7 +41,7 @@ def sweep(
         meter = PointMeter(session, hold)
         for (row, gain), (column, delay) in points:
             if (row, column) not in done:
-                first, _ = meter.measure(gain, delay)
+                first = meter.measure(gain, delay).tick
                 session.log_event("point", index=[row, column], gain=gain, delay=delay, **{"from": first})
                 done.add((row, column))
                 progress(len(done) / len(points))

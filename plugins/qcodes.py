@@ -8,7 +8,8 @@ from qcodes.instrument import Instrument
 from qcodes.parameters import ParameterBase
 from qcodes.validators import Numbers
 
-from tdas.analysis.measurement.fitting import Fit, fit
+from tdas.analysis.measurement.closed_loop import fit_under_control
+from tdas.analysis.measurement.fitting import Fit
 from tdas.base.errors import InputError
 from tdas.base.files import PathLike
 from tdas.base.tables import choose
@@ -94,10 +95,9 @@ class FeedbackInstrument(Instrument):
 
     def _measure(self) -> float:
         with self._session.continuous():
-            _, record = self._meter.measure(self.gain(), self.delay())
-        time, signal, _, _ = record.sound()
-        late = time >= min(time[0] + self.delay() + self._session.control.latency, (time[0] + time[-1]) / 2)
-        self._last = fit(time[late], signal[late], whole=True, loop="closed", max_modes=3)
+            point = self._meter.measure(self.gain(), self.delay())
+        control, rate = self._session.control, self._session.experiment.loop.rate
+        self._last = fit_under_control(point.record, control, rate, kicked=point.kicked, whole=True, max_modes=3)
         return self._part("rate")
 
     def get_idn(self) -> dict[str, str | None]:

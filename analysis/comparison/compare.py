@@ -7,22 +7,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdas.analysis.comparison.causes import Case, Cause, diagnose
+from tdas.analysis.comparison.judging import judge_all
 from tdas.analysis.comparison.results import Analysis, Segment, time_span
-from tdas.analysis.comparison.verdict import Assumptions, judge
+from tdas.analysis.comparison.verdict import Assumptions
+from tdas.analysis.measurement.closed_loop import fit_under_control
 from tdas.analysis.measurement.fitting import Fit, fit
+from tdas.analysis.measurement.modes import MAX_MODES
 from tdas.analysis.measurement.stretches import Reader, Samples, Stretch, find_stretches, outline
-from tdas.analysis.measurement.window import Trace, envelope
+from tdas.analysis.measurement.survey import Loop
+from tdas.analysis.measurement.trace import FEWEST_SAMPLES, Trace, envelope
 from tdas.analysis.plant import Plant, StatedPlant
 from tdas.base.arrays import Array
 from tdas.base.errors import InputError
 from tdas.base.units import show
-from tdas.controller.settings import Control, Output
+from tdas.controller.settings import Control, Input, Output
 from tdas.records.formats import Progress
 from tdas.records.recording import Recording
 from tdas.records.timing import Timing, missed_share
-
-_TOO_GAPPY = 0.2  # of the ticks missed; wider errors no longer cover what the gaps do
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class Conditions:
     outputs: Sequence[Output] = ()
     control: Control | None = None
     """For a capture, which has no settings of its own."""
+    inputs: Sequence[Input] = ()
+    plant_note: str = "The prediction uses the stated plant."
 
 
 def compare(
@@ -53,15 +56,15 @@ def compare(
     if recording.header.kind == "tune":
         notes += [event.detail["message"] for event in recording.events if event.kind == "note"]
     stretches = _within(recording, *window)
-    reader, segments = Reader(recording, channels, conditions.outputs, conditions.loop_rate), []
+    reader, segments = Reader(recording, channels, conditions.outputs, conditions.loop_rate), list[Segment]()
     for stretch in stretches:
-        segment = _measure(recording, reader, stretch, latency, by_hand=window != (None, None))
+        segment = _measure(recording, reader, stretch, conditions, window != (None, None), segments)
         segments.append(dataclasses.replace(segment, settings=stretch.control or conditions.control))
         progress(len(segments) / len(stretches))
 
     source, missed = None, missed_share(timing.ticks, timing.missed) if timing else 0.0
     if stated is not None:
-        notes.append("The prediction uses the stated plant.")
+        notes.append(conditions.plant_note)
     elif timing:
         source, stated = _plant_from(segments, len(recording.header.input_names))
         notes.append(
@@ -77,9 +80,7 @@ def compare(
         if missed and conditions.loop_rate:
             stated = _with_stale_force(stated, missed, conditions.loop_rate)
         assumed = Assumptions(stated, conditions.loop_rate)
-        loudest = float(np.fmax.reduce([s.envelope[1].max() for s in segments if s.envelope], initial=0.0))
-        segments = [_judged(s, assumed, tolerance, s is source, loudest, missed) for s in segments]
-        segments = _explained(segments, assumed, tolerance)
+        segments = judge_all(segments, assumed, tolerance, source, missed)
     if timing and missed > 0.02:
         notes.append(f"{timing.missed} ticks were missed, which widens the error of the prediction.")
     return Analysis(
@@ -103,39 +104,59 @@ def _within(recording: Recording, start: float | None, stop: float | None) -> li
     if first >= last and len(recording):
         span = time_span(*(float(recording.read("time", row, row + 1)[0]) for row in (0, len(recording) - 1)))
         raise InputError(f"The recording has no samples between --from and --to. It runs from {span}.")
-    cut = [Stretch(max(s.start, first), min(s.stop, last), s.control) for s in find_stretches(recording)]
+    cut = [s._replace(start=max(s.start, first), stop=min(s.stop, last)) for s in find_stretches(recording)]
     return [stretch for stretch in cut if stretch.start < stretch.stop]
 
 
-def _measure(recording: Recording, reader: Reader, stretch: Stretch, latency: float, by_hand: bool) -> Segment:
-    samples, control = reader.read(stretch.start, stretch.stop), stretch.control
+def _measure(
+    recording: Recording,
+    reader: Reader,
+    stretch: Stretch,
+    conditions: Conditions,
+    by_hand: bool,
+    before: Sequence[Segment],
+) -> Segment:
+    samples, control, is_point = (
+        reader.read(stretch.start, stretch.stop),
+        stretch.control,
+        recording.header.kind == "sweep",
+    )
     start, stop = (float(recording.read("time", row, row + 1)[0]) for row in (stretch.start, stretch.stop - 1))
     if control and not control.active:  # a resting output may lie on its limit
         samples.saturated[:] = False
-    used = samples
-    if control and not by_hand:  # until the delay has passed, the force still depends on the settings before
-        settling = latency + (control.delay + control.latency) * control.active
-        used = Samples(
-            *(column[samples.time.searchsorted(start + min(settling, (stop - start) / 2)) :] for column in samples)
+    whole, max_modes, rate = by_hand or is_point, 3 if is_point else MAX_MODES, conditions.loop_rate
+    has_force = len(conditions.inputs) == 1 and len(samples.time) == stretch.stop - stretch.start >= FEWEST_SAMPLES
+    if control and rate and has_force and (control.active or stretch.kicked):
+        free = [s.fit.measured.omega for s in before if s.fit.measured and s.fit.measured.omega and not s.control]
+        found = fit_under_control(
+            reader.record(stretch.start, stretch.stop, conditions.inputs[0].scale, math.ceil(6 * control.delay * rate)),
+            control,
+            rate,
+            saturated=samples.saturated,
+            kicked=stretch.kicked,
+            whole=whole,
+            switched=not by_hand,
+            omega=free[-1] if free else None,
+            max_modes=max_modes,
         )
-    is_point = recording.header.kind == "sweep"
-    found = fit(
-        used.time,
-        used.values,
-        whole=by_hand or is_point,
-        saturated=used.saturated,
-        loop=None if control is None else "closed" if control.active else "open",
-        max_modes=3 if is_point else 5,
-    )
-    inside = used.saturated[slice(*used.time.searchsorted(found.window))] if found.window else used.saturated
-    return Segment(
-        start,
-        stop,
-        control,
-        found,
-        saturated=float(inside.mean()) if len(inside) else 0.0,
-        envelope=_envelopes(samples, found),
-    )
+    else:
+        # Until the delay has passed, the force still depends on the settings before.
+        settling = (
+            (control.delay + control.latency) * control.active + 1 / rate if control and rate and not by_hand else 0
+        )
+        late = samples.time >= start + min(settling, (stop - start) / 2)
+        loop: Loop = None if control is None or stretch.kicked else "closed" if control.active else "open"
+        found = fit(
+            samples.time[late],
+            samples.values[late],
+            whole=whole and not stretch.kicked,
+            saturated=samples.saturated[late],
+            loop=loop,
+            max_modes=max_modes,
+        )
+    inside = samples.saturated[slice(*samples.time.searchsorted(found.window))] if found.window else samples.saturated
+    share = float(inside.mean()) if len(inside) else 0.0
+    return Segment(start, stop, control, found, saturated=share, envelope=_envelopes(samples, found))
 
 
 def _envelopes(samples: Samples, found: Fit) -> tuple[Array, Array, Array] | None:
@@ -168,50 +189,3 @@ def _plant_from(segments: Sequence[Segment], channels: int) -> tuple[Segment | N
     source, mode = min(free, key=lambda pair: pair[1].rate_error)
     plant = Plant.focus(mode.rate, mode.omega, "single" if channels == 1 else "diagonal")
     return source, StatedPlant(plant, None, mode.rate_error, mode.omega_error)
-
-
-def _judged(
-    segment: Segment, assumed: Assumptions, tolerance: float, is_source: bool, loudest: float, missed: float
-) -> Segment:
-    if is_source:
-        return dataclasses.replace(segment, reason="The plant was taken from this stretch, so it proves nothing.")
-    mode = segment.fit.measured
-    predicted = assumed.predict(segment.settings or Control(0.0, 1.0), mode.omega if mode else None)
-    verdict, reason = judge(segment.fit, predicted, assumed.stated.plant.leader.real, tolerance)
-    if verdict == "disagrees" and segment.fit.trend == "steady" and mode and mode.amplitude < 0.03 * loudest:
-        verdict, reason = "inconclusive", "Only a faint oscillation is left, such as a converter's steps keep up."
-    if verdict == "disagrees" and segment.control and missed > _TOO_GAPPY:
-        verdict = "inconclusive"
-        reason += (
-            f" But over {_TOO_GAPPY:.0%} of the ticks were missed, which may be the cause: close other programs, "
-            "or lower loop.rate."
-        )
-    return dataclasses.replace(segment, predicted=predicted, verdict=verdict, reason=reason)
-
-
-def _explained(segments: list[Segment], assumed: Assumptions, tolerance: float) -> list[Segment]:
-    def held_back(segment: Segment) -> bool:
-        """Saturated, and not because the loop itself drove the signal up."""
-        level = segment.envelope[1] if segment.envelope else np.ones(1)
-        return segment.saturated > 0.1 and bool(level[-1] <= 1.03 * level[0])
-
-    wrong = [s for s in segments if s.verdict == "disagrees" and not held_back(s)]
-    cause = None
-    if len(wrong) > 0.1 * len(segments):  # a few strays among the points of a sweep need no cause
-        right = [s for s in segments if s.verdict == "agrees"]
-        chosen = wrong[:: math.ceil(len(wrong) / 4)] + sorted(right, key=lambda s: s.control)[:2]
-        cause = diagnose(assumed, [Case(s.settings or Control(0.0, 1.0), s.fit) for s in chosen], tolerance)
-
-    def explained(segment: Segment) -> Segment:
-        limited = f"An output was held back by its limits or its slew for {segment.saturated:.0%} of the window."
-        if held_back(segment):
-            return dataclasses.replace(
-                segment, cause=Cause("saturation", None, f"The best single cause: saturation. {limited}")
-            )
-        if cause and segment.saturated > 0.1:
-            return dataclasses.replace(
-                segment, cause=dataclasses.replace(cause, text=f"{cause.text} {limited} Rule that out first.")
-            )
-        return dataclasses.replace(segment, cause=cause)
-
-    return [explained(segment) if segment.verdict == "disagrees" else segment for segment in segments]

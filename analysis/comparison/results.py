@@ -62,6 +62,8 @@ class Segment:
             "gain": self.settings and self.settings.gain,
             "delay": self.settings and self.settings.delay,
             "trend": found.trend,
+            "motion": found.motion,
+            "period": found.period,
             "measured": found.measured and {key: getattr(found.measured, key) for key in keys},
             "predicted": self.predicted and {key: getattr(self.predicted, key) for key in keys},
             "verdict": self.verdict,
@@ -117,15 +119,22 @@ class Analysis:
     def write_csv(self, path: PathLike) -> None:
         """One row to a segment."""
         plain = ("start", "stop", "control", "gain", "delay", "trend", "verdict", "cause", "poor_model")
+        ending = ("motion", "period")
         nested = [
             (side, key) for side in ("measured", "predicted") for key in ("rate", "rate_error", "omega", "omega_error")
         ]
         with new_file(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
             writer = csv.writer(file)
-            writer.writerow([*plain, *(f"{side}_{key}" for side, key in nested)])
+            writer.writerow([*plain, *(f"{side}_{key}" for side, key in nested), *ending])
             for row in self.summary()["segments"]:
                 writer.writerow(
-                    inert([*(row[key] for key in plain), *(row[side] and row[side][key] for side, key in nested)])
+                    inert(
+                        [
+                            *(row[key] for key in plain),
+                            *(row[side] and row[side][key] for side, key in nested),
+                            *(row[key] for key in ending),
+                        ]
+                    )
                 )
 
     def __str__(self) -> str:

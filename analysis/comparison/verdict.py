@@ -1,10 +1,13 @@
 """Whether a measured exponent agrees with the predicted one."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 from tdas.analysis.measurement.fitting import Fit
+from tdas.analysis.measurement.least_squares import SIGNIFICANT
+from tdas.analysis.measurement.modes import Mode
 from tdas.analysis.model import Model
 from tdas.analysis.plant import Plant, StatedPlant
 from tdas.analysis.prediction.spectrum import leading_exponent, spectrum
@@ -48,24 +51,41 @@ class Assumptions:
         model = self._model(control, self.stated.plant.varied(**changes), latency)
         return complex(leading_exponent(model, control.gain * control.enabled, control.delay))
 
-    def predict(self, control: Control, omega: float | None) -> Prediction:
-        """Of roots that all but share the lead, the one nearest to the measured `omega` is taken."""
-        stated = self.stated
-        roots = spectrum(self.model(control), control.gain * control.enabled, control.delay, 4).roots
-        close = [root for root in roots if roots[0].real - root.real <= 0.1 * abs(roots[0].real)]
-        root = roots[0] if omega is None else min(close, key=lambda value: abs(value.imag - omega))
-        changes = (
-            {"growth": stated.growth_rate_error},
-            {"turning": 1 + stated.frequency_error / (stated.plant.leader.imag or math.inf)},
-            {"gain": 1 + stated.input_gain_error},
-            {"latency": stated.io_latency_error},
-        )
-        sizes = (stated.growth_rate_error, stated.frequency_error, stated.input_gain_error, stated.io_latency_error)
+    def roots(self, control: Control, latency: float = 0.0, **changes: float) -> tuple[complex, ...]:
+        """Like `leader`, for the rightmost few."""
+        model = self._model(control, self.stated.plant.varied(**changes), latency)
+        return spectrum(model, control.gain * control.enabled, control.delay, 4).roots
+
+    def predict(self, control: Control, measured: Mode | None) -> Prediction:
+        """Of roots that share the lead within the errors, the one nearest to the measured frequency is taken."""
+        stated, roots = self.stated, self.roots(control)
+        errors = {
+            "growth": stated.growth_rate_error,
+            "turning": stated.frequency_error / (stated.plant.leader.imag or math.inf),
+            "gain": stated.input_gain_error,
+            "latency": stated.io_latency_error,
+        }
+        # Both ways, as a good setting lies near a cusp, where the two differ much.
         shifts = [
-            self.leader(control, **change) - roots[0] for change, size in zip(changes, sizes, strict=True) if size
+            [self.leader(control, **{name: (name in ("turning", "gain")) + way * size}) - roots[0] for way in (1, -1)]
+            for name, size in errors.items()
+            if size
         ]
-        turns = [shift.imag for shift in shifts if abs(shift.imag) < 0.05 * root.imag]  # others swapped the lead
-        return Prediction(root.real, math.hypot(*(s.real for s in shifts)), root.imag, math.hypot(*turns), roots)
+        rate_error = math.hypot(*(max(abs(shift.real) for shift in pair) for pair in shifts))
+        root = roots[0]
+        if measured:
+            reach = max(0.1 * abs(root.real), SIGNIFICANT * math.hypot(measured.rate_error, rate_error))
+            root = min((r for r in roots if root.real - r.real <= reach), key=lambda r: abs(r.imag - measured.omega))
+        turns = [
+            max(abs(_nearest(roots, roots[0] + shift).imag - (roots[0] + shift).imag) for shift in pair)
+            for pair in shifts
+        ]
+        rate = root.real if roots[0].real - root.real <= 0.1 * abs(roots[0].real) else roots[0].real
+        return Prediction(rate, rate_error, root.imag, math.hypot(*turns), roots)
+
+
+def _nearest(roots: Sequence[complex], exponent: complex) -> complex:
+    return min(roots, key=lambda root: abs(root - exponent))
 
 
 def judge(found: Fit, predicted: Prediction, growth_rate: float, tolerance: float) -> tuple[Verdict, str]:
@@ -76,13 +96,15 @@ def judge(found: Fit, predicted: Prediction, growth_rate: float, tolerance: floa
     """
     mode = found.measured
     if mode is None:
+        if found.motion == "chaotic":
+            return "inconclusive", "Chaos shows no linear rate."
         return "inconclusive", "There is no measurement to compare."
     scale = max(abs(predicted.rate), abs(growth_rate))
     slack = tolerance * max(abs(predicted.rate) / 3, abs(growth_rate))
     error = math.hypot(mode.rate_error, predicted.rate_error)
     if found.trend == "steady" and predicted.rate > slack + 3 * error:
         return "inconclusive", "The circuit sits on its limit cycle, where the linear rate does not show."
-    turn_error = math.hypot(mode.omega_error, predicted.omega_error)
+    turn_error = max(math.hypot(mode.omega_error, predicted.omega_error), error)  # a root errs in any direction
     misses = {
         "rate": (abs(mode.rate - predicted.rate) - slack) / (error + 1e-300),
         "frequency": (abs(mode.omega - predicted.omega) - slack - tolerance / 3 * predicted.omega)

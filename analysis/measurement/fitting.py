@@ -1,43 +1,35 @@
-"""The exponent of a recorded transient, with honest errors. docs/analysis.md describes the method."""
+"""What a recorded signal does, and its exponent with honest errors. docs/analysis.md works through an example.
+
+`survey` finds the transient and the kind of motion that follows it, and `transient` fits it. Here the result is
+checked: it must stand clear of the converter's steps, have an error that says something, and leave a white residual.
+"""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tdas.analysis.measurement.mode_checks import (
-    flaws,
-    has_harmonics,
-    is_bent,
-    is_bent_twice,
-    is_blend,
-    is_signal,
-    is_split,
-    is_tangled,
-    leader,
-    outdoes,
-    slowing,
-    straightened,
-)
-from tdas.analysis.measurement.modes import MAX_MODES, Mode, ModeFit
-from tdas.analysis.measurement.window import Trace, Window, clipped, find_window, periods, quantum
+from tdas.analysis.measurement.least_squares import SIGNIFICANT
+from tdas.analysis.measurement.mode_fit import ModeFit
+from tdas.analysis.measurement.modes import MAX_MODES, WEAK, Mode
+from tdas.analysis.measurement.motion import Motion, Trend, trend_of
+from tdas.analysis.measurement.survey import Candidate, Loop, Survey, survey
+from tdas.analysis.measurement.trace import FEWEST_SAMPLES, checked_trace, quantum
+from tdas.analysis.measurement.transient import PER_PERIOD, Subject, small_signal, trimmed
 from tdas.base.arrays import Array
-from tdas.base.errors import InputError
+from tdas.base.units import show
 
-Trend = Literal["decaying", "growing", "steady"]
-FEWEST_SAMPLES = 12
-_PER_PERIOD = 16  # samples kept; finer data are averaged
-_LEAST_CHANGE = 0.03  # of the amplitude over the window; real limit cycles drift by a percent or two
+_VAGUE = 0.3  # e-folds over the window: with a larger error not even "steady" can be said
+_FREQUENCY_SHIFT = 0.03  # between the loud and the quiet end: more is worth a note
+_BLEND = 0.3  # of the rate: about how far one mode, fitted to a close pair, lies from the leader
 
 
 @dataclass(frozen=True)
 class Fit:
-    """What one transient shows. `measured` is None where it holds only noise."""
+    """What one stretch shows. `measured` is None where it holds only noise, or chaos."""
 
     trend: Trend = "steady"
     measured: Mode | None = None
@@ -52,6 +44,14 @@ class Fit:
     """The fitted signal at given times, for the channel `channel`."""
     channel: int = 0
     """The channel in which the oscillation is clearest."""
+    motion: Motion = "rest"
+    """How the stretch ends."""
+    period: float | None = None
+    """Of a periodic motion, in s."""
+    amplitudes: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    """At the start, the largest, and at the end."""
+    states: int = 0
+    """How many the circuit showed, where it was fitted as the response to the force."""
 
     def __str__(self) -> str:
         return "\n".join([f"{self.trend}: {self.measured or 'no measurement'}", *self.notes])
@@ -63,7 +63,7 @@ def fit(
     *,
     whole: bool = False,
     saturated: ArrayLike | None = None,
-    loop: Literal["open", "closed"] | None = None,
+    loop: Loop = None,
     max_modes: int = MAX_MODES,
 ) -> Fit:
     """Fit damped modes to samples of shape [n] or [n, channels], at times in s that may be uneven.
@@ -75,184 +75,114 @@ def fit(
     >>> round(fit(t, 2 + np.exp(-0.4 * t) * np.cos(5 * t)).measured.rate, 6)
     -0.4
     """
-    trace = _trace(time, values, saturated)
-    if len(trace.time) < FEWEST_SAMPLES:
-        return Fit(notes=("Too few samples.",))
-    moving = np.flatnonzero(np.ptp(trace.values, axis=0) > 0).tolist()
-    if not moving:
-        return Fit(notes=("The signal is constant.",))
-    leads = [
-        _Lead(trace, channel, period * trace.step, whole, max_modes)
-        for channel in moving
-        for period in periods(trace.even(channel)[1], loop is None)
-    ]
-    lead = max(leads, key=lambda candidate: candidate.merit) if len(leads) > 1 else leads[0]
-    return lead.result(loop)
+    trace = checked_trace(time, values, saturated)
+    if (seen := survey(trace, loop, whole)) is None:
+        return Fit(notes=("Too few samples." if len(trace.time) < FEWEST_SAMPLES else "The signal is constant.",))
+    return with_ending(_fit_modes(seen.candidate, whole, loop, max_modes) if seen.has_transient else Fit(), seen)
 
 
-def _trace(time: ArrayLike, values: ArrayLike, saturated: ArrayLike | None) -> Trace:
-    t, y = np.asarray(time, float), np.asarray(values, float)
-    if t.ndim != 1 or y.ndim not in (1, 2) or len(y) != len(t):
-        raise InputError(f"time must have the shape [n] and values [n] or [n, channels], not {t.shape} and {y.shape}.")
-    if not (np.diff(t) >= 0).all():
-        raise InputError("The time stamps must be finite and in order. Sort the samples.")
-    y = y[:, None] if y.ndim == 1 else y
-    y = np.where(np.isfinite(y).sum(axis=0) >= min(FEWEST_SAMPLES, len(t)), y, 0.0)  # an empty channel spoils no other
-    spoilt = np.zeros(len(t), bool) if saturated is None else np.asarray(saturated, bool)
-    good = np.isfinite(y).all(axis=1) & (np.diff(t, prepend=-np.inf) > 0)
-    spoilt = spoilt | np.roll(np.isinf(y).any(axis=1), 1)  # on the sample after, as this one is dropped
-    return Trace(t, y, np.ones(len(t)), spoilt).part(good)
-
-
-class _Lead:
-    """One channel at one period: a candidate for the oscillation to be measured."""
-
-    def __init__(self, trace: Trace, channel: int, period: float, whole: bool, max_modes: int) -> None:
-        signal, span = trace.values[:, channel], trace.time[-1] - trace.time[0]
-        self._raw = trace._replace(spoilt=trace.spoilt | clipped(signal))
-        self._channels, self._period = [channel], min(period, span)
-        self._fixed, self._max_modes, self._quantum = whole, max_modes, quantum(signal)
-        self._window = Window(trace.time[0], trace.time[-1], trace.time[0], span / 8, 0.0)
-        if not whole and period < span / 2:
-            coarse = self._raw.averaged(period / _PER_PERIOD)
-            self._window = find_window(coarse, channel, period, self._quantum)
-
-    @functools.cached_property
-    def _first(self) -> ModeFit | None:
-        return self._fit(self._window.loud, self._window.quiet, 2)
-
-    def _fit(self, loud: float, quiet: float, modes: int | list[Mode] = 0) -> ModeFit | None:
-        part = self._raw.between(loud, quiet)
-        if len(part.time) < FEWEST_SAMPLES or not np.ptp(part.values[:, self._channels], axis=0).all():
-            return None
-        part = part.averaged(min(self._period / _PER_PERIOD, abs(loud - quiet) / 120))
-        if len(part.time) < FEWEST_SAMPLES:
-            return None
-        return ModeFit(part.time, part.values[:, self._channels], part.counts, modes or self._max_modes)
-
-    @property
-    def merit(self) -> float:
-        """Clean ringing ranks first, then a clean steady oscillation."""
-        if self._first is None or not is_signal(self._first):
-            return -math.inf
-        mode = leader(self._first)
-        turns = mode.omega * self._period / math.tau
-        if turns > 2:  # averaged for a longer period, it may be an alias
-            return -100.0
-        rings = (
-            0.7 < turns < 1.4
-            and mode.omega * self._first.span > 4
-            and mode.omega > abs(mode.rate)
-            and self._first.misfit < 0.3
+def _fit_modes(candidate: Candidate, whole: bool, loop: Loop, max_modes: int) -> Fit:
+    """The transient as free modes."""
+    subject, window = _with_like_channels(candidate), candidate.window
+    found = trimmed(subject, window.starts.tolist(), window.quiet, max_modes)
+    if found is None:
+        return Fit(notes=("No oscillation stands out from the noise.",))
+    # Whatever came before a decay, or after a growth, was strong enough to be suspect.
+    mode = small_signal(found, not whole and (window.grows or found.start > subject.trace.time[0] + subject.period))
+    if mode.amplitude < 2 * quantum(subject.trace.values[:, candidate.channel]):
+        return Fit(notes=("The signal moves by only a few steps of the converter.",))
+    trend = trend_of(mode, found.span)
+    if trend == "steady" and mode.rate_error * found.span > _VAGUE:
+        return Fit(notes=("The signal is too short, weak or irregular to show a rate.",))
+    loud, start = None, candidate.loud
+    if loop is None and not whole:  # in a loop of our own the loud end is the limit cycle, with a frequency of its own
+        loud = subject.fit(start, start + math.copysign(2 * subject.period, window.quiet - start), 1, plain=True)
+    notes = _flaws(found, mode, loud)
+    poor = bool(notes)
+    if loop == "closed" and _is_blend(found):
+        notes.append("The noise hides whether this is one mode or a close pair, so the rate is only rough.")
+        blur = _BLEND * mode.rate * (1 if mode.omega else 2)  # not even one swing may have shown
+        mode = dataclasses.replace(
+            mode, **{key: math.hypot(getattr(mode, key), blur) for key in ("rate_error", "omega_error")}
         )
-        changing = _trend(mode, self._first.span) != "steady"
-        return -math.log(self._first.misfit + 1e-3) + 5 * rings + 5 * (rings and changing)
+    return Fit(
+        trend, mode, tuple(found.modes), (found.start, found.start + found.span), poor, tuple(notes), found.curve
+    )
 
-    def result(self, loop: str | None) -> Fit:
-        self._gather_channels()
-        loud, quiet, _, stride, _ = self._window
-        best, trimmed = (self._fit(loud, quiet), False) if self._fixed else self._trimmed()
-        if best is None or not is_signal(best):
-            return Fit(notes=("No oscillation stands out from the noise.",))
-        if is_split(best):
-            best, trimmed = self._fit(best.start, best.start + best.span, 1) or best, True
-        mode = straightened(best, trimmed or bool(self._raw.spoilt.any()))
-        blended = loop == "closed" and is_blend(best)
-        if _is_vague(mode, best.span) and (single := self._as_one_mode(best)):
-            best, mode, blended = single, leader(single), True
-        if mode.amplitude < 2 * self._quantum:
-            return Fit(notes=("The signal moves by only a few steps of the converter.",))
-        # In a loop of our own the loud end is the limit cycle, which is expected to have another frequency.
-        edge = best.start + best.span * (stride < 0)
-        notes = flaws(best, self._fit(loud, edge, 1) if trimmed and loop is None else None)
-        trend = _trend(mode, best.span)
-        poor = bool(notes)
-        if _is_vague(mode, best.span):
-            return Fit(notes=("The signal is too short, weak or irregular to show a rate.",))
-        if trend == "steady" and has_harmonics(best):
-            notes.append("A limit cycle: it has harmonics and a constant amplitude, so it shows no linear rate.")
-            mode = dataclasses.replace(mode, rate_error=math.hypot(mode.rate_error, mode.rate))
-        if blended:
-            notes.append("The noise hides whether this is one mode or a close pair, so the rate is only rough.")
-            blur = (0.3 if mode.omega else 0.6) * mode.rate  # not even one swing may have shown
-            errors = {key: math.hypot(getattr(mode, key), blur) for key in ("rate_error", "omega_error")}
-            mode = dataclasses.replace(mode, **errors)
-        window = (best.start, best.start + best.span)
-        return Fit(
-            trend, mode, tuple(best.modes), window, poor, tuple(notes), lambda t: best.curve(t)[:, 0], self._channels[0]
+
+def with_ending(found: Fit, seen: Survey) -> Fit:
+    """Add how the stretch ends. Where no transient was measured, a cycle stands in as the measurement."""
+    candidate, motion, cycle, _, amplitudes = seen
+    notes = [str(line) for line in candidate.lines]
+    if cycle:
+        notes.append(
+            f"It ends on a steady cycle of amplitude {cycle.mode.amplitude:.3g} and period {show(cycle.period, 's')}."
         )
-
-    def _as_one_mode(self, found: ModeFit) -> ModeFit | None:
-        """The same window as one mode, if that fits well and decays. Uneven noise can split a mode into a cluster."""
-        single = self._fit(found.start, found.start + found.span, 1)
-        return single if single and single.misfit < 0.1 and leader(single).rate * single.span < -1 else None
-
-    def _gather_channels(self) -> None:
-        """Add the channels that show the same modes and nothing else."""
-        if self._raw.values.shape[1] == 1 or self._first is None:
-            return
-        part = self._raw.between(self._window.loud, self._window.quiet)
-        part = part.averaged(min(self._period / _PER_PERIOD, self._first.span / 120))
-        rates = np.array([mode.exponent for mode in self._first.modes])
-        waves = np.exp(rates * (part.time[:, None] - np.where(rates.real > 0, part.time[-1], part.time[0])))
-        design = np.column_stack((waves.real, waves.imag, np.ones(len(waves))))
-        left = part.values - design @ np.linalg.lstsq(design, part.values)[0]
-        misfits = left.std(axis=0) / (part.values.std(axis=0) + 1e-300) + (np.ptp(part.values, axis=0) == 0)
-        bar = min(5 * misfits[self._channels[0]] + 0.01, 0.9)
-        self._channels += [int(other) for other in np.flatnonzero(misfits < bar) if other not in self._channels][:3]
-
-    def _trimmed(self) -> tuple[ModeFit | None, bool]:
-        """Trim the loud end until the exponent stops moving. Return that fit, and whether anything was trimmed."""
-        loud, quiet, limit, stride, _ = self._window
-        if stride < 0 and (single := self._fit(loud, quiet, 1)) and slowing(single) > 0.15:
-            return self._before_saturation(single), True
-        first = best = self._fit(loud, quiet)
-        for trims in range(1, 16):
-            if best is None or (quiet - loud) / stride < trims + 3:
-                break
-            probes = (self._fit(loud + more * stride, quiet, best.modes) for more in (trims, trims + 1))
-            # A chance contradiction would cost the loudest samples, so a plain fit is given up less readily.
-            bar = 4.5 if best is first and len(best.modes) == 1 and not is_bent(best) else 3.0
-            if not is_tangled(best) and not any(probe and outdoes(probe, best, bar) for probe in probes):
-                break
-            narrower = self._fit(loud + trims * stride, quiet)
-            if narrower is None or not is_signal(narrower):
-                break
-            best = narrower
-        if best is not None and best is first:
-            return self._extended(best, loud, quiet, limit), False
-        return best, True
-
-    def _before_saturation(self, found: ModeFit) -> ModeFit:
-        """For a growth that plainly saturates: one mode, up to where a cubic term describes the rest."""
-        loud, quiet, _, stride, _ = self._window
-        for trims in range(1, int((quiet - loud) / stride) - 2):
-            if slowing(found) < 0.15 and not is_bent_twice(found):
-                break
-            found = self._fit(loud + trims * stride, quiet, 1) or found
-        return found
-
-    def _extended(self, core: ModeFit, loud: float, quiet: float, limit: float) -> ModeFit:
-        """Take in the samples beyond the loud end, as far as the fit foretells them."""
-        part = self._raw.between(limit, loud).part(slice(None, None, -1 if limit < loud else 1))
-        inside = self._raw.between(loud, quiet)
-        scatter = (inside.values[:, self._channels] - core.curve(inside.time)).std(axis=0)
-        with np.errstate(all="ignore"):
-            foretold = core.curve(part.time)
-        swing = np.abs(foretold - inside.values[:, self._channels].mean(axis=0))
-        slack = 5 * scatter + 3 * swing * core.misfit / math.sqrt(len(inside.time))
-        fine = int(np.append((np.abs(part.values[:, self._channels] - foretold) < slack).all(axis=1), False).argmin())
-        wider = self._fit(part.time[fine - 1], quiet) if fine > 1 else None
-        better = wider and not outdoes(core, wider, 4.0) and leader(wider).rate_error < leader(core).rate_error
-        return wider if wider and better else core
+        if found.trend == "steady":  # its creep is no linear rate, so zero lies within the error
+            mode = dataclasses.replace(cycle.mode, rate_error=math.hypot(cycle.mode.rate_error, cycle.mode.rate))
+            found = Fit("steady", mode, (mode,), cycle.window)
+    elif motion == "chaotic":
+        notes.append("It ends in chaos: deterministic, but it does not repeat.")
+        found = Fit() if found.trend == "steady" else found
+    elif found.measured and (candidate.is_level or motion == "transient"):  # too slow or too short for the envelope
+        motion = "periodic" if found.trend == "steady" and found.measured.omega else "transient"
+    return dataclasses.replace(
+        found,
+        notes=(*found.notes, *notes),
+        channel=candidate.channel,
+        motion=motion,
+        period=cycle.period
+        if cycle
+        else math.tau / found.measured.omega
+        if found.measured and motion == "periodic"
+        else None,
+        amplitudes=amplitudes,
+    )
 
 
-def _is_vague(mode: Mode, span: float) -> bool:
-    """Whether the rate is too uncertain to call the signal decaying, growing or even steady."""
-    return _trend(mode, span) == "steady" and mode.rate_error * span > 0.3
+def _with_like_channels(candidate: Candidate) -> Subject:
+    """Add up to three channels that show the same modes and nothing else."""
+    subject = candidate.subject
+    found = candidate.glance() if subject.trace.values.shape[1] > 1 else None
+    if found is None:
+        return subject
+    part = subject.trace.between(found.start, found.start + found.span)
+    part = part.averaged(min(subject.period / PER_PERIOD, found.span / 120))
+    rates = np.array([mode.exponent for mode in found.modes])
+    waves = np.exp(rates * (part.time[:, None] - np.where(rates.real > 0, part.time[-1], part.time[0])))
+    design = np.column_stack((waves.real, waves.imag, np.ones(len(waves))))
+    left = part.values - design @ np.linalg.lstsq(design, part.values)[0]
+    misfits = left.std(axis=0) / (part.values.std(axis=0) + 1e-300) + (np.ptp(part.values, axis=0) == 0)
+    like = np.flatnonzero(misfits < min(5 * misfits[candidate.channel] + 0.01, 0.9))
+    return subject._replace(
+        channels=[candidate.channel, *[int(other) for other in like if other != candidate.channel][:3]]
+    )
 
 
-def _trend(mode: Mode, span: float) -> Trend:
-    if abs(mode.rate) < 3 * mode.rate_error or abs(mode.rate) * span < _LEAST_CHANGE:
-        return "steady"
-    return "growing" if mode.rate > 0 else "decaying"
+def _flaws(found: ModeFit, mode: Mode, loud: ModeFit | None) -> list[str]:
+    """Each way in which damped modes are a poor model of the signal. `loud` is a fit to its loudest two periods."""
+    notes = []
+    if found.is_poor:
+        notes.append(f"Damped modes describe this poorly: {found.misfit:.0%} of it is left, and that is not white.")
+    if loud and mode.omega:
+        omegas = [
+            mode.omega,
+            *(other.omega for other in found.modes if other.share > WEAK and other.rate > 2 * mode.rate),
+        ]
+        slack = _FREQUENCY_SHIFT * mode.omega + SIGNIFICANT * mode.omega_error
+        if not min(omegas) - slack < loud.leader.omega < max(omegas) + slack:
+            notes.append(
+                f"The frequency depends on the amplitude ({loud.leader.omega:.4g} rad/s where loud). "
+                "The values are for small signals."
+            )
+    return notes
+
+
+def _is_blend(found: ModeFit) -> bool:
+    """Whether a lone mode of a closed loop may be two that the noise hides.
+
+    A delay loop that decays by e within a period always has a second mode near the lead.
+    """
+    lead = found.leader
+    alone = sum(mode.share > WEAK and mode.omega > 0 for mode in found.modes) < 2
+    return alone and -lead.rate > lead.omega / math.tau and lead.rate_error > 0.02 * -lead.rate

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from tdas.analysis.measurement.least_squares import SIGNIFICANT
 from tdas.base.arrays import Array
 
 
@@ -93,8 +94,6 @@ class Noise(NamedTuple):
     whitener: Whitener
     deviance: float
     """-2 log likelihood, up to a constant. Unrestricted, so that models can be compared."""
-    step: Array
-    """What the residual asks of the parameters."""
     covariance: Array
     variance: float
 
@@ -112,7 +111,7 @@ def assess(weights: Array, residual: Array, jacobian: Array, shaking: Shaking, f
     plain, gathered = both.T @ both, np.asfortranarray(shaking.gather(both.reshape(*residual.shape, -1)))
     freedom = max(len(r) - q.shape[1], 1)
 
-    def judge(strength: float) -> tuple[float, float, float, float, Array, Array]:
+    def judge(strength: float) -> tuple[float, float, float, float, Array]:
         gram, volume = plain, 0.0
         if strength:
             factor = shaking.factor(strength)
@@ -123,7 +122,7 @@ def assess(weights: Array, residual: Array, jacobian: Array, shaking: Shaking, f
         step = inverse @ gram[:-1, -1]
         variance = max(gram[-1, -1] - gram[-1, :-1] @ step, 0) / freedom + floor
         restricted = freedom * math.log(variance) + volume + np.linalg.slogdet(information)[1]
-        return restricted, len(r) * math.log(variance * freedom) + volume, strength, variance, step, inverse
+        return restricted, len(r) * math.log(variance * freedom) + volume, strength, variance, inverse
 
     trials = [judge(0.0)]
     strength = 1 / residual.shape[1] ** 2
@@ -131,12 +130,12 @@ def assess(weights: Array, residual: Array, jacobian: Array, shaking: Shaking, f
         trials.append(judge(strength))
         # Long strides while the likelihood climbs steeply, short ones near its top.
         strength *= 8 if trials[-2][0] - trials[-1][0] > 60 else 2.5
-    least, _, strength, variance, step, _ = min(trials, key=lambda trial: trial[0] + 2 * (trial[2] > 0))
+    least, _, strength, variance, _ = min(trials, key=lambda trial: trial[0] + 2 * (trial[2] > 0))
     # Averaging over the strengths that the data allow keeps the errors honest when the shaking is marginal.
     belief = np.exp([(least - trial[0]) / 2 for trial in trials]) * ([5] + [1] * (len(trials) - 1))
-    covariance = sum(share * trial[3] * trial[5] for share, trial in zip(belief / belief.sum(), trials, strict=True))
+    covariance = sum(share * trial[3] * trial[4] for share, trial in zip(belief / belief.sum(), trials, strict=True))
     whitener = Whitener(weights, shaking if strength else None, strength)
-    return Noise(whitener, min(trial[1] for trial in trials), back @ step, back @ covariance @ back.T, variance)
+    return Noise(whitener, min(trial[1] for trial in trials), back @ covariance @ back.T, variance)
 
 
 def correlation(residual: Array) -> float:
@@ -150,3 +149,16 @@ def excess_near(white: Array, cycles: float) -> float:
     near = power[np.argsort(np.abs(np.arange(1, len(power) + 1) - cycles))[: max(24, int(cycles))]]
     ratio = float(near.mean() / (power.mean() + 1e-300))
     return ratio if ratio > 1 + 2 / math.sqrt(near.size) else 1.0
+
+
+def loudness_weights(residual: Array, amplitude: Array) -> Array:
+    """Weights for noise whose variance is a + b amplitude². They are all 1 unless b is significant.
+
+    Their geometric mean is 1, so that likelihoods with different weights can be compared.
+    """
+    power, squares = (amplitude / (amplitude.max() + 1e-300)) ** 2, residual**2 + 1e-300
+    variances = 1 + np.append(0.0, np.geomspace(1, 1e6, 19))[:, None] * power
+    variances /= np.exp(np.log(variances).mean(axis=1, keepdims=True))
+    deviances = len(residual) * np.log((squares / variances).mean(axis=1))
+    deviances[0] -= SIGNIFICANT**2
+    return np.asarray(variances[deviances.argmin()] ** -0.5)

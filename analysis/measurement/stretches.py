@@ -1,13 +1,17 @@
 """Cutting a recording into stretches of constant settings, and reading them in bounded memory."""
 
+import bisect
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from tdas.analysis.measurement.window import periods
+from tdas.analysis.measurement.record import Record
+from tdas.analysis.measurement.trace import strongest_period
 from tdas.base.arrays import Array
+from tdas.base.units import LARGEST_READING
 from tdas.controller.settings import Control, Output
 from tdas.records.log import end_tick
 from tdas.records.recording import BLOCK_ROWS, Recording
@@ -22,13 +26,34 @@ class Stretch(NamedTuple):
     start: int
     stop: int
     control: Control | None
+    kicked: bool = False
 
 
 def find_stretches(recording: Recording) -> list[Stretch]:
     """Every stretch of constant settings; of a sweep, only its measured points."""
     if "tick" not in recording:
         return [Stretch(0, len(recording), None)]
-    changes = [(event.tick, Control(**event.detail)) for event in recording.events if event.kind == "control"]
+    kicks = {event.tick for event in recording.events if event.kind == "kick"}
+    ordered = sorted(kicks)
+    stretches = [
+        stretch._replace(kicked=bisect.bisect_left(ordered, first) < bisect.bisect_right(ordered, last))
+        for stretch in _stretches(recording, kicks)
+        for first, last in [[int(recording.read("tick", row, row + 1)[0]) for row in (stretch.start, stretch.stop - 1)]]
+    ]
+    if recording.header.kind == "tune":  # between the free circuit and the trial lie hundreds of probes
+        return stretches[:1] + ([stretch for stretch in stretches if stretch.kicked] or stretches[1:])[-1:]
+    return stretches
+
+
+def _stretches(recording: Recording, kicks: set[int]) -> list[Stretch]:
+    changes: list[tuple[int, Control]] = []
+    for event in recording.events:
+        if event.kind == "control":
+            control = Control(**event.detail)
+            if not (
+                event.tick in kicks and changes and control.changed({"bias": changes[-1][1].bias}) == changes[-1][1]
+            ):
+                changes.append((event.tick, control))
     if recording.header.kind == "sweep":
         points = [event for event in recording.events if event.kind == "point"]
         last = end_tick(recording)
@@ -38,6 +63,7 @@ def find_stretches(recording: Recording) -> list[Stretch]:
         return [
             Stretch(recording.find("tick", first), recording.find("tick", end), settings[first])
             for _, (first, end) in sorted(unique.items())
+            if recording.find("tick", first) < recording.find("tick", end)
         ]
     marks: list[tuple[int, Control | None]] = [(recording.find("tick", tick), control) for tick, control in changes]
     for event in recording.events:
@@ -46,18 +72,17 @@ def find_stretches(recording: Recording) -> list[Stretch]:
             marks.append((row, None))  # time passed with the outputs at rest
     marks.sort(key=lambda mark: mark[0])
     stretches: list[Stretch] = []
-    control, broken = None, False
+    now, broken = None, False
     for (row, new), (stop, _) in zip(marks, [*marks[1:], (len(recording), None)], strict=False):
-        control, broken = new or control, broken or new is None
-        if stop > row and control:
+        now, broken = new or now, broken or new is None
+        if stop > row and now:
             before = stretches[-1].control if stretches else None
-            idle = before is not None and not before.active and not control.active and before.bias == control.bias
-            if idle or (before == control and not broken):
+            idle = before is not None and not before.active and not now.active and before.bias == now.bias
+            if idle or (before == now and not broken):
                 row = stretches.pop().start
-            stretches.append(Stretch(row, stop, control))
+            stretches.append(Stretch(row, stop, now))
             broken = False
-    # Between its first and its last stretch, a tuning is hundreds of probes.
-    return stretches[:1] + stretches[1:][-1:] if recording.header.kind == "tune" else stretches
+    return stretches
 
 
 class Samples(NamedTuple):
@@ -94,10 +119,22 @@ class Reader:
         near = np.nan_to_num(
             self._averaged(first, first + min(MOST_ROWS, max(4 * size, 4096)), 1).values, posinf=0, neginf=0
         )
-        period = periods(near[:, near.std(axis=0).argmax()], False)[0]
+        period = strongest_period(near[:, near.std(axis=0).argmax()])
         factor = max(1, min(int(period / 16), math.ceil((stop - start) / MOST_ROWS)))
         first = max(start, min(anchor - MOST_ROWS * factor // 2, stop - MOST_ROWS * factor))
         return self._averaged(first, min(stop, first + MOST_ROWS * factor), factor)
+
+    def record(self, start: int, stop: int, scale: float, lead_in: int) -> Record:
+        """The first channel's readings, and its force over the input's `scale`. A write that failed counts as none.
+
+        So many rows before `start` are added for their force alone, which is still on its way to the circuit.
+        """
+        first = max(start - lead_in, 0)
+        output, read = self._outputs[0], functools.partial(self._recording.read, start=first, stop=stop)
+        force = np.nan_to_num((read("output")[:, 0] - output.offset) / output.scale)
+        signal = np.where(np.abs(read("input")[:, 0]) < LARGEST_READING, read("input")[:, 0], np.nan)
+        signal[: start - first] = np.nan
+        return Record(read("time"), signal, force / scale, read("latency").astype(float))
 
     def _averaged(self, start: int, stop: int, factor: int) -> Samples:
         parts = [Samples(np.empty(0), np.empty((0, len(self._channels))), np.empty(0, bool))]

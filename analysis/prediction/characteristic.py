@@ -4,7 +4,8 @@ With m channels and every denominator cleared,
 
     f(s) = Σ_k p_k(v) N(v)^k D(v)^(m-k) T(s)^k M(s)^(m-k),    k = 0 ... m.
 
-Σ g^k p_k is det(v - A + g B C), N/D is the filter, T = K [tap(δ) - tap(δ + τ)] and M = 1 - R tap(τ).
+Σ g^k p_k is det(v - A) det(1 + g G) for the plant's transfer function G. N/D is the filter,
+T = K [tap(δ) - tap(δ + τ)] and M = 1 - R tap(τ).
 In the continuous loop v = s and tap(d) = exp(-s d). In the sampled one v = (z - 1)/dt with z = exp(s dt),
 A and B are those of the held input, and a tap interpolates between two ticks as the law does.
 """
@@ -57,7 +58,7 @@ class Characteristic:
 
     def __init__(self, model: Model, gain: Array, delay: Array) -> None:
         self.model, self.gain, self.delay, self.tick = model, gain, delay, model.tick
-        a, b, c = _reduced(model)
+        a, b, c, d = _reduced(model)
         self.real, self.channels = not np.iscomplexobj(a), len(c)
         self.poles = np.linalg.eigvals(a).astype(complex)
         late, slope = model.io_latency, np.zeros_like(b)
@@ -69,7 +70,7 @@ class Characteristic:
         # A lone complex pole becomes the origin of v, which makes the bounds in `root_counting` tight.
         self.centre = 0.0 if self.real else complex(a[0, 0])
         shifted = a - self.centre * np.eye(len(a))
-        self.plant_terms = _determinant(shifted, (b + self.centre * slope) @ c, slope @ c, self.channels)
+        self.plant_terms = _plant_terms(shifted, b + self.centre * slope, slope, c, d)
         self.filter_pole, self._top, self._bottom = self._filter()
         m = self.channels
         self.terms = [
@@ -122,12 +123,24 @@ class Characteristic:
         return np.asarray(value)
 
 
-def _reduced(model: Model) -> tuple[Array, Array, Array]:
+def _reduced(model: Model) -> tuple[Array, Array, Array, Array]:
     plant = model.plant
-    a, b, c = plant.a, plant.b @ rotation(model.phase) if model.phase else plant.b, plant.c
-    if all(x.shape == (2, 2) and _is_rotation(x) for x in (a, b, c)):
-        a, b, c = (np.array([[complex(x[0, 0], x[1, 0])]]) for x in (a, b, c))
-    return a, b, c
+    turn = rotation(model.phase) if model.phase else np.eye(plant.channels)
+    a, b, c, d = plant.a, plant.b @ turn, plant.c, plant.d @ turn
+    if all(x.shape == (2, 2) and _is_rotation(x) for x in (a, b, c, d)):
+        a, b, c, d = (np.array([[complex(x[0, 0], x[1, 0])]]) for x in (a, b, c, d))
+    return a, b, c, d
+
+
+def _plant_terms(a: Array, b: Array, slope: Array, c: Array, d: Array) -> list[Array]:
+    """The p_k, for the transfer function c (v - a)⁻¹ (b + slope v) + d."""
+    n, m = b.shape
+    if not d.any():
+        return _determinant(a, b @ c, slope @ c, m, n)
+    # The readings become further rows, with no v on their diagonal: [[v - a, g (b + slope v)], [-c, 1 + g d]].
+    left, zeros = np.zeros((n + m, n)), np.zeros((m, m))
+    fixed = np.block([[a, np.zeros((n, m))], [c, -np.eye(m)]])
+    return _determinant(fixed, np.hstack((left, np.vstack((b, d)))), np.hstack((left, np.vstack((slope, zeros)))), m, n)
 
 
 def _is_rotation(x: Array) -> bool:
@@ -141,8 +154,8 @@ def _integral(a: Array, seconds: float) -> Array:
     return np.asarray(scipy.linalg.expm(block)[:n, n:] * seconds)
 
 
-def _determinant(a: Array, level: Array, slope: Array, channels: int) -> list[Array]:
-    """det(v - a + g (level + slope v)) as a polynomial in v for each power of g.
+def _determinant(a: Array, level: Array, slope: Array, channels: int, states: int) -> list[Array]:
+    """det(v - a + g (level + slope v)) as a polynomial in v for each power of g. Only `states` rows hold a bare v.
 
     Expansion by minors needs no division, so a tiny or a huge input gain costs no digits.
     """
@@ -157,7 +170,7 @@ def _determinant(a: Array, level: Array, slope: Array, channels: int) -> list[Ar
                     term = -a[row, column] * minor
                     term[1:] += level[row, column] * minor[:-1]
                     term[1:, 1:] += slope[row, column] * minor[:-1, :-1]
-                    if row == column:
+                    if row == column < states:
                         term[:, 1:] += minor[:, :-1]
                     key = used | 1 << column
                     larger[key] = larger.get(key, 0) + (-1) ** (used >> column).bit_count() * term

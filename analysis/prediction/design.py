@@ -1,6 +1,7 @@
 """Which gain and delay to use, how much error they survive, and why none may work."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -90,7 +91,10 @@ class _Search:
         gains = np.geomspace(weakest, strongest, 36)
         delays = np.union1d(np.geomspace(shortest, 4 * shortest, 7), np.linspace(shortest, math.exp(self.high[1]), 65))
         self.gains, self.delays = np.meshgrid(np.append(-gains[::-1], gains), delays, indexing="ij")
-        self.grid = self.rates(self.gains, self.delays)
+
+    @functools.cached_property
+    def grid(self) -> Array:
+        return self.rates(self.gains, self.delays)
 
     def rates(self, gain: Array | float, delay: Array | float) -> Array:
         return leading_exponent(self.model, gain, delay).real
@@ -153,7 +157,18 @@ def design(model: Model, max_gain: float = math.inf) -> Design:
     if chosen.worst_rate >= 0:
         safer = search.setting(search.descend(peaks, lambda gain, delay: worst(gain, delay, 0.0), 12)[0])
         chosen = safer if safer.worst_rate < 0 else chosen
-    gain, delay = chosen.gain, chosen.delay
+    return _with_margins(search, chosen, fastest)
+
+
+def design_at(model: Model, gain: float, delay: float, fastest: Setting | None = None) -> Design:
+    """A setting that was chosen otherwise, with its margins."""
+    search = _Search(model)
+    chosen = search.setting(np.array([gain, delay]))
+    return _with_margins(search, chosen, fastest or chosen)
+
+
+def _with_margins(search: _Search, chosen: Setting, fastest: Setting) -> Design:
+    model, gain, delay = search.model, chosen.gain, chosen.delay
     weak, strong = (_edge(lambda x: search.rates(gain * x, delay), end) for end in (1e-3, _MOST_GAIN))
     short, long = (
         _edge(lambda x: search.rates(gain, delay * x), end) for end in (max(1e-3, model.tick / delay), _MOST_DELAY)
@@ -188,6 +203,8 @@ def _latency_margin(model: Model, gain: float, delay: float, period: float) -> f
             leading_exponent(dataclasses.replace(model, io_latency=model.io_latency + extra), gain, delay).real
         )
 
+    if rate(0.0) >= 0:
+        return 0.0
     extras = np.append(0.0, np.geomspace(period / 100, period, 16))
     for low, high in itertools.pairwise(extras):
         if rate(high) >= 0:
@@ -275,9 +292,16 @@ def minimal_gain(model: Model) -> tuple[float, float]:
     return gain, float(delays[rates < rates.min() + 1e-7 * search.speed][0])
 
 
-def rough_setting(model: Model) -> tuple[float, float]:
-    """A forgiving gain and delay for a plant that is only roughly known, from the grid alone."""
-    search = _Search(model)
-    worst = scipy.ndimage.maximum_filter(search.grid, 3) + search.grid
-    place = worst.argmin()
-    return float(search.gains.flat[place]), max(float(search.delays.flat[place]), model.tick)
+def rough_setting(model: Model, max_gain: float) -> tuple[float, float]:
+    """A forgiving gain and delay for a plant that is only roughly known. Where none is forgiving, the fastest."""
+    search = _Search(model, max_gain)
+    worst = scipy.ndimage.maximum_filter(search.grid, 3)
+    # A faster decay, or a higher gain, rests on details of the plant that are not known yet.
+    cost = np.maximum(worst, -search.speed / 10) + 0.03 * search.reach * np.abs(search.gains)
+    place = np.where(worst < 0, cost, np.inf).argmin()
+    gain, delay = (
+        (search.gains.flat[place], search.delays.flat[place])
+        if worst.flat[place] < 0
+        else search.descend(search.valleys(1), search.rates, 8)[0]
+    )
+    return float(gain), max(float(delay), model.tick)
