@@ -103,6 +103,19 @@ class Handler:
             levels.append(self.amplitude)
         return levels[-1] if len(levels) < periods else float(np.median(levels))
 
+    def floor(self) -> tuple[float, float]:
+        """Run on, and return the rms of what still moves a held circuit: without steady lines, and with them."""
+        self.take()
+        self.step(max(8 * self.period, 100 / self.rate))
+        time, signal, _, _ = self.take().cleaned().sound()
+        if len(time) < 16:
+            return self.amplitude, self.amplitude
+        self.centre = float(np.median(signal))
+        both = set_aside(time, signal, 1 / self.rate, is_cycle=False)[0], signal
+        # Of the quieter periods, as a spike makes the circuit ring for a few.
+        without, with_lines = (np.percentile([part.std() for part in np.array_split(x, 8)], 35) for x in both)
+        return float(without), float(with_lines)
+
     def _last_period(self) -> Array:
         """Its readings. Those around a gap do not cover a period evenly, so a sine through them stands in."""
         time, signal, latency = self._recent

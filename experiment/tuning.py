@@ -10,18 +10,17 @@ import numpy as np
 
 from tdas.analysis.comparison.verdict import TOLERANCE, Assumptions, Verdict, judge
 from tdas.analysis.measurement.closed_loop import fit_under_control
-from tdas.analysis.measurement.disturbances import set_aside
 from tdas.analysis.measurement.fitting import Fit
-from tdas.analysis.measurement.identification import Identified, identify
+from tdas.analysis.measurement.identification import Identified
 from tdas.analysis.measurement.modes import Mode
 from tdas.analysis.measurement.probing import Resonance
-from tdas.analysis.measurement.record import Record
 from tdas.analysis.plant import StatedPlant
 from tdas.analysis.prediction.design import Design, design, design_at
 from tdas.base.errors import InputError, NoSolutionError
 from tdas.base.files import PathLike
 from tdas.base.units import show
 from tdas.controller.settings import Control
+from tdas.experiment.exploring import Explorer
 from tdas.experiment.handling import Handler, require_headroom
 from tdas.experiment.model import Experiment
 from tdas.experiment.quenching import NEARLY_HELD, Quencher, max_gain, probe
@@ -29,12 +28,6 @@ from tdas.experiment.session import Session, SessionOptions
 from tdas.records.timing import missed_share
 
 _FEWEST_TICKS = 7  # in a period
-_ABOVE_FLOOR = 70.0  # the amplitude for identification, over that at rest: it gives the growth rate to about 1 %
-_LINEAR = 0.25  # of the free amplitude at most; a cubic loss is 6 % of the growth there, and is fitted too
-_FAINTEST = 0.05  # and at least
-_MOST_ROUNDS = 9
-_SETTLED = 0.01  # of the growth rate: two rounds that differ by less agree, whatever their errors
-_TAP = 0.35  # periods of the dither's force, given as one short pulse
 _KICKS = 5
 _STRONGER = (1.6, 2.5)  # factors on the gain, for a cycle that the designed setting leaves
 _MANY_MISSED = 0.05
@@ -153,7 +146,9 @@ class _Tuner:
             if not self._is_only_noise(quencher.resonance):
                 raise quencher.failure()
             circuit.stable = True
-        plant = self._identify(quencher.resonance, hold or (0.0, circuit.period / 2))
+        self._say("It is at its fixed point. Shaking and releasing it there.")
+        explorer = Explorer(circuit, hold or (0.0, circuit.period / 2), self._say, self._warn)
+        plant, self._level = explorer.identify(quencher.resonance), explorer.level
         self._session.note(_describe(plant))
         self._session.log_event("plant", **plant.to_table())
         chosen, found = self._choose(plant, hold)
@@ -188,6 +183,8 @@ class _Tuner:
     def _is_only_noise(self, rough: Resonance) -> bool:
         """Whether noise drives a stable circuit: then a push takes it far above its free motion, and it rings down."""
         circuit = self.circuit
+        if circuit.free > 100 * circuit.noise:  # too loud for noise, and too loud to be pushed further
+            return False
         with self._session.continuous():
             self._session.retune(enabled=False)
             circuit.excite(10 * circuit.free, circuit.free * rough.pole.imag / abs(rough.residue))
@@ -195,79 +192,6 @@ class _Tuner:
         # A limit cycle pulls a large amplitude back far faster than a small one.
         early, late = np.log(np.divide(levels[:-1], np.add(levels[1:], 1e-300)))[[1, -1]]
         return bool(levels[1] > 4 * circuit.free and 0 < early < 2 * late)
-
-    def _floor(self) -> tuple[float, float]:
-        """The rms of what still moves the held circuit, without steady lines and with them."""
-        circuit = self.circuit
-        circuit.take()
-        circuit.step(max(8 * circuit.period, 100 / circuit.rate))
-        time, signal, _, _ = circuit.take().cleaned().sound()
-        if len(time) < 16:
-            return circuit.amplitude, circuit.amplitude
-        circuit.centre = float(np.median(signal))
-        both = set_aside(time, signal, 1 / circuit.rate, False)[0], signal
-        # Of the quieter periods, as a spike makes the circuit ring for a few.
-        without, with_lines = (np.percentile([part.std() for part in np.array_split(x, 8)], 35) for x in both)
-        return float(without), float(with_lines)
-
-    def _identify(self, rough: Resonance, hold: tuple[float, float]) -> Identified:
-        """Dither and release the circuit near its fixed point, in rounds, until two of them agree."""
-        circuit = self.circuit
-        self._say("It is at its fixed point. Shaking and releasing it there.")
-        with self._session.continuous():
-            circuit.hold(*hold, NEARLY_HELD * circuit.free, 70)
-            circuit.hold(*hold, 1.5 * circuit.noise, 30, patience=3)
-            floor, with_lines = self._floor()
-        full = max(circuit.free, 1000 * floor) if circuit.stable else circuit.free
-        self._level = (
-            max(min(max(_ABOVE_FLOOR * floor, _FAINTEST * full), _LINEAR * full), 2 * floor) + 1.5 * with_lines
-        )
-        size = 0.15 * self._level * rough.pole.imag / abs(rough.residue)
-        pole, latest = rough.pole, rough.lag + 0.7 * circuit.period
-        records, rounds, settling = list[Record](), list[Identified](), False
-        for _ in range(_MOST_ROUNDS):
-            size = self._round(size, hold, records)
-            rounds.append(identify(records[-1:], pole, latest, full, quick=True))
-            pole = complex(rounds[-1].growth_rate, rounds[-1].omega)
-            if (
-                rounds[-1].distortion > 2 * floor and self._level > 20 * floor
-            ):  # it goes as the level squared, or faster
-                self._level, size, rounds = self._level / 2, size / 2, []
-            elif len(rounds) > 1 and _agree(*rounds[-2:]):
-                break
-            elif len(rounds) == 2:
-                settling = True
-                self._say("Its growth rate is still changing, as with a lamp or a JFET. Waiting for it to settle.")
-        else:
-            last = ", ".join(f"{found.growth_rate:.4g}" for found in rounds[-3:])
-            self._warn(f"The growth rate did not settle: the last rounds gave {last}/s.")
-        if settling:  # a gain control answers to the shaking too, and two rounds agree before it has quite recovered
-            self._level, size = self._level / 2, size / 2
-        for _ in range(1 + 2 * settling):
-            size = self._round(size, hold, records)
-        return identify(records[-3 + settling :], pole, latest, full)
-
-    def _round(self, size: float, hold: tuple[float, float], records: list[Record]) -> float:
-        """Record one round, and return the size of dither that would have reached the level."""
-        circuit, level = self.circuit, self._level
-        width = max(round(circuit.period * circuit.rate / 24), 1) / circuit.rate
-        with self._session.continuous():
-            circuit.hold(*hold, level / 3, 70, patience=4)
-            circuit.take()
-            for sign in (1, -1):
-                for _ in range(2):
-                    circuit.dither(min(size, 0.6 * circuit.headroom), 3.5, level)
-                    size *= min(max(0.5 * level / (circuit.amplitude + 1e-300), 0.5), 2) ** 0.5
-                circuit.until(lambda: circuit.amplitude < level / 3, 2)
-                circuit.tap(sign * size * _TAP * circuit.period / width, width)  # strong, to pass any dead zone
-                circuit.step(circuit.period / 2)
-                self._session.retune(enabled=False)
-                circuit.until(lambda: circuit.peak > 0.8 * level, 4, 1 / 8)
-                self._session.retune(enabled=True)
-                circuit.step(circuit.period)
-            circuit.until(lambda: circuit.amplitude < level / 10, 3)
-        records.append(circuit.take())
-        return min(size, circuit.headroom)
 
     def _choose(self, plant: Identified, hold: tuple[float, float] | None) -> tuple[Design, Fit]:
         """The designed setting if it catches the free oscillation and leaves it quiet; otherwise the best other."""
@@ -338,9 +262,4 @@ class _Tuner:
             circuit.step(2 * circuit.period)
             if circuit.hold(gain, delay, circuit.quiet, 66, patience=25) and circuit.usual_amplitude(3) < circuit.quiet:
                 return circuit.amplitude
-            return math.sqrt(2) * self._floor()[0]
-
-
-def _agree(before: Identified, after: Identified) -> bool:
-    error = math.hypot(before.growth_rate_error, after.growth_rate_error)
-    return abs(after.growth_rate - before.growth_rate) < max(2.5 * error, _SETTLED * abs(after.growth_rate))
+            return math.sqrt(2) * circuit.floor()[0]

@@ -3,6 +3,7 @@
 import contextlib
 import doctest
 import importlib
+import math
 import re
 import shlex
 import shutil
@@ -16,7 +17,7 @@ from helpers import ROOT, needs_ngspice
 
 from tdas.cli.main import main
 from tdas.cli.parser import parse
-from tdas.experiment import Experiment
+from tdas.experiment import Experiment, analyze, load_experiment
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PACKAGES = [marker.parent.name for marker in ROOT.glob("*/py.typed")]
@@ -63,10 +64,20 @@ def test_docstrings(path):
     assert outcome.attempted and not outcome.failed
 
 
+def assert_the_tutorials_promises():
+    plant = load_experiment("tuned.toml").stated_plant().plant.leader
+    assert (plant.real, plant.imag) == (pytest.approx(1.5, rel=0.06), pytest.approx(4.09 * math.tau, rel=0.003))
+    for segment in analyze("run.h5").segments:
+        assert (segment.verdict, segment.fit.measured.rate_error < 0.1 * abs(segment.fit.measured.rate)) == (
+            "agrees",
+            True,
+        )
+
+
 @pytest.mark.parametrize(
     "page", [pytest.param(page, marks=[needs_ngspice] * (page.stem == "tutorial"), id=page.stem) for page in PAGES]
 )
-def test_pages(page):
+def test_pages(page, capsys):
     """`sh` blocks and Python are run in order. `console` blocks need a person or hardware, and are only parsed."""
     shutil.copytree(ROOT / "examples", "examples")
     for words in commands(page, "console"):
@@ -75,6 +86,11 @@ def test_pages(page):
         assert main(words) == 0, words
         if words[0] == "init":  # or the test would take as long as the circuit does
             Path(words[1]).write_text(Path(words[1]).read_text().replace('"wall"', '"virtual"'))
+    printed = capsys.readouterr().out
+    for line in "".join(blocks(page, "text")).splitlines():  # the verdicts that a page shows are those that it gives
+        assert not line.endswith(("agrees", "inconclusive")) or line in printed
+    if page.stem == "tutorial":
+        assert_the_tutorials_promises()
     names = {}
     for code in blocks(page, "python"):
         exec(code, names)

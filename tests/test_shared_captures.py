@@ -75,3 +75,22 @@ def test_a_limit_cycle_is_steady(entry):
     found = fit(recording.time, recording.input)
     assert found.trend == "steady"
     assert abs(found.measured.rate) < 2 * found.measured.rate_error
+
+
+@pytest.mark.parametrize(
+    ("name", "motion", "rates"),
+    [
+        ("invented/p2_0.3_1.csv", "periodic", None),
+        ("invented/rossler.csv", "chaotic", None),
+        ("more/period2_jerk_siglent_rv60.txt", "periodic", None),
+        ("more/chaos_jerk_siglent_rv80.txt", "chaotic", None),
+        ("invented/lift.csv", "transient", (-0.0123, -0.0117)),
+        ("invented/chirp0.02.csv", "transient", (-0.0062, -0.0058)),
+        ("more/coupled_pendulums_two_times.txt", "transient", (-0.018, -0.007)),
+    ],
+)
+def test_kinds_of_motion(name, motion, rates):
+    recording = open_recording(FOLDER / name, time_column=1 if "pendulums" in name else None)
+    found = fit(recording.time, recording.input)
+    assert (found.motion, found.trend) == (motion, "decaying" if rates else "steady")
+    assert not rates or rates[0] < found.measured.rate < rates[1]
