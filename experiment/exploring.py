@@ -38,8 +38,11 @@ class Explorer:
         circuit = self._circuit
         with circuit.session.continuous():
             circuit.hold(*self._hold, NEARLY_HELD * circuit.free, 70)
-            circuit.hold(*self._hold, 1.5 * circuit.noise, 30, patience=3)
-            floor, with_lines = circuit.floor()
+            noise = math.inf
+            while circuit.noise < noise:  # it shows better as the circuit comes to rest
+                noise = circuit.noise
+                circuit.hold(*self._hold, 1.5 * noise, 30, patience=3)
+                floor, with_lines = circuit.floor()
         full = max(circuit.free, 1000 * floor) if circuit.stable else circuit.free
         linear = min(max(_ABOVE_FLOOR * floor, _FAINTEST * full), _LOUDEST * full)
         self.level = max(linear, 2 * floor) + 1.5 * with_lines

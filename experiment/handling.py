@@ -107,9 +107,12 @@ class Handler:
         """Run on, and return the rms of what still moves a held circuit: without steady lines, and with them."""
         self.take()
         self.step(max(8 * self.period, 100 / self.rate))
-        time, signal, _, _ = self.take().cleaned().sound()
-        if len(time) < 16:
+        record = self.take().cleaned().sound()
+        time, signal, _, _ = record
+        if len(time) < 20:
             return self.amplitude, self.amplitude
+        if (noise := _noise_of(record, self.period)) < self.noise / 2:  # a loud signal's kinks passed for noise
+            self.noise = noise
         self.centre = float(np.median(signal))
         both = set_aside(time, signal, 1 / self.rate, is_cycle=False)[0], signal
         # Of the quieter periods, as a spike makes the circuit ring for a few.

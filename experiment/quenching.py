@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from tdas.analysis.measurement.probing import Resonance, answer_lag, arx_resonance, impulse_resonance
@@ -29,8 +29,10 @@ _ATTEMPTS = (
 )
 """The growth rate to assume, over ω, as a limit cycle hides it; then a factor on the gain, and a turn in rad."""
 _FASTEST = 0.58  # growth rate over ω; one probe and one drive hold no more
-_MOST_ATTEMPTS = 11
+_STEPS = ((1.45, 1.0), (1.2, 0.85), (1.0, 1.15), (0.7, 1.0))  # factors on the gain and on the delay
+_MOST_ATTEMPTS = 12
 _PROGRESS = 0.75  # of the least amplitude so far: the circuit is then nearer to linear, and worth probing again
+_WORTH_A_TRY = 1 / 3  # of the free amplitude: from there a full model may find what the steps did not
 NEARLY_HELD = 0.2
 """Of the free amplitude. Below it a circuit is linear enough to be identified, whatever still moves it."""
 
@@ -41,6 +43,10 @@ class _Attempt(NamedTuple):
     amplitude: float
     saturated: bool
     slewing: bool
+
+
+def _alike(setting: tuple[float, float], tried: _Attempt) -> bool:
+    return all(math.isclose(new, old, rel_tol=0.03) for new, old in zip(setting, tried[:2], strict=True))
 
 
 def max_gain(circuit: Handler) -> float:
@@ -91,35 +97,46 @@ class Quencher:
 
     def quench(self) -> tuple[float, float] | None:
         """A gain and a delay that hold the circuit, or None."""
-        circuit, least, place = self._circuit, self._circuit.free, 0
-        while place < len(_ATTEMPTS) and len(self._attempts) < _MOST_ATTEMPTS:
-            gain, delay = self._setting(*_ATTEMPTS[place])
-            if any((gain, delay) == attempt[:2] for attempt in self._attempts):
-                place += 1
+        circuit, least = self._circuit, self._circuit.free
+        queue: Iterator[tuple[float, float]] = (self._setting(*attempt) for attempt in _ATTEMPTS)
+        while len(self._attempts) < _MOST_ATTEMPTS and (setting := next(queue, None)):
+            if any(_alike(setting, attempt) for attempt in self._attempts):
                 continue
+            gain, delay = setting
             self._say(f"Quenching with gain {gain:.3g} and delay {show(delay, 's')}.")
             with circuit.session.continuous():
                 held = circuit.hold(gain, delay, circuit.quiet, 70)
-                amplitude = circuit.amplitude if held else circuit.usual_amplitude(3)
+                # A signal that rests at a rail for a period looks quiet too, so it must stay so.
+                amplitude = max(circuit.usual_amplitude(2) for _ in range(3)) if held else circuit.usual_amplitude(3)
+                held = held and amplitude < 2 * circuit.quiet
                 self._attempts.append(_Attempt(gain, delay, amplitude, circuit.saturated, circuit.slewing))
                 if held or (amplitude < NEARLY_HELD * circuit.free and amplitude > _PROGRESS * least):
-                    best = min(self._attempts, key=lambda attempt: attempt.amplitude)
-                    return best.gain, best.delay
+                    break
                 self._circuit.session.retune(enabled=amplitude < circuit.free)
                 if progress := amplitude < _PROGRESS * least:
                     size = _TELLING * amplitude * self.resonance.pole.imag / abs(self.resonance.residue)
                     circuit.take()
                     circuit.dither(min(size, circuit.headroom / 2), 14)
-            place += 1
             if progress:
                 self.resonance = (
                     arx_resonance(circuit.take().cleaned(), circuit.period, self.resonance.lag) or self.resonance
                 )
                 # A cubic loss hides that share of the growth rate.
                 self._growth = self.resonance.pole.real / (1 - (amplitude / circuit.free) ** 2)
-                least, place = amplitude, 0
-        best = min(self._attempts, key=lambda attempt: attempt.amplitude)
-        return (best.gain, best.delay) if best.amplitude < NEARLY_HELD * circuit.free else None
+                least, queue = amplitude, self._after_progress()
+        best = self._best
+        return (best.gain, best.delay) if best.amplitude < max(_WORTH_A_TRY * circuit.free, circuit.quiet) else None
+
+    @property
+    def _best(self) -> _Attempt:
+        return min(self._attempts, key=lambda attempt: attempt.amplitude)
+
+    def _after_progress(self) -> Iterator[tuple[float, float]]:
+        """The better model's setting; then, as that model is still rough, steps from the best setting so far."""
+        yield self._setting(*_ATTEMPTS[0])
+        for on_gain, on_delay in _STEPS:
+            yield self._best.gain * on_gain, self._best.delay * on_delay
+        yield from (self._setting(*attempt) for attempt in _ATTEMPTS[1:])
 
     def _setting(self, growth: float, factor: float, turn: float) -> tuple[float, float]:
         pole, residue, lag = self.resonance
@@ -129,8 +146,7 @@ class Quencher:
 
     def failure(self) -> NoSolutionError:
         """What was seen, and the reason if that shows one."""
-        circuit, attempts = self._circuit, self._attempts
-        best = min(attempts, key=lambda attempt: attempt.amplitude)
+        circuit, attempts, best = self._circuit, self._attempts, self._best
         seen = (
             f"The oscillation could not be quenched: the best of {len(attempts)} settings left an amplitude of "
             f"{best.amplitude:.3g}, of {circuit.free:.3g} without control."

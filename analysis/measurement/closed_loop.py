@@ -159,7 +159,10 @@ def _fits_where_loud(model: Response) -> bool:
 def _leader(modes: list[Mode]) -> Mode:
     """The rightmost mode, unless that is faint in the signal and not clearly ahead of the strongest."""
     strongest = max(modes, key=lambda mode: mode.share)
-    return next(m for m in modes if m is strongest or m.share > 5 * WEAK or m.rate - 2 * m.rate_error > strongest.rate)
+    strong = [m for m in modes if m is strongest or m.share > 5 * WEAK or m.rate - 2 * m.rate_error > strongest.rate]
+    # A vaguer mode just behind may be the true leader, so the error reaches as far as any of theirs.
+    reach = max(mode.rate + 2 * mode.rate_error for mode in strong)
+    return dataclasses.replace(strong[0], rate_error=(reach - strong[0].rate) / 2)
 
 
 def _gap(wide: Mode, narrow: Mode) -> float:

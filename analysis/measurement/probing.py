@@ -84,7 +84,7 @@ def impulse_resonance(record: Record, period: float, lag: float) -> Resonance:
 
 
 def arx_resonance(record: Record, period: float, lag: float) -> Resonance | None:
-    """The strongest mode within an octave of a period, in an ARX model of the answer `lag` s later."""
+    """The strongest mode within half an octave of a period, in an ARX model of the answer `lag` s later."""
     size = max(1, round(period / 12 / record.step))
     (signal, force), step = record.binned(size), size * record.step
     late = max(int(lag / step) - 1, 0)
@@ -99,7 +99,7 @@ def arx_resonance(record: Record, period: float, lag: float) -> Resonance | None
     coefficients = np.linalg.lstsq(design, signal[lags:], rcond=PRECISION)[0]
     a, b = np.append(1.0, -coefficients[:lags]), coefficients[lags:-1]
     z, omega = np.roots(a).astype(complex), math.tau / period
-    z = z[(np.angle(z) > omega * step / 2) & (np.angle(z) < 2 * omega * step)]
+    z = z[np.abs(np.log2(np.maximum(np.angle(z), PRECISION) / (omega * step))) < 0.5]
     if not len(z):
         return None
     poles = np.log(z) / step

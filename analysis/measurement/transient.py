@@ -21,6 +21,7 @@ PER_PERIOD = 16
 _PER_WINDOW = 120  # and so many of a window at least, so that a quick decay is not averaged away
 _LEAST_EVIDENCE = 60.0  # χ² of the modes; a search through pure noise reaches about 35
 _ABOVE_WANDER = 5.0  # an amplitude of so many times the rms that the circuit's noise drives is no chance excursion
+_LEFT_OVER = 0.004  # of the rate: how far the series of the bend was off, in simulated circuits
 _SHARPER = 1.3  # fewer samples give an error so much smaller only if the others did not fit
 
 
@@ -68,12 +69,19 @@ def trimmed(subject: Subject, starts: Sequence[float], quiet: float, max_modes: 
         holds = (
             found.terms.bend < MOST_BEND
             and not found.is_poor
+            and not _leads_by_a_product(found)
             and not any(part and _is_refuted(found, found.on(part)) for part in narrower)
         )
         best = found
         if holds and len(found.modes) <= 2:  # more can mimic a kink, so they must be needed in the next window too
             break
     return best
+
+
+def _leads_by_a_product(found: ModeFit) -> bool:
+    """Whether the leader grows as a product of the strongest mode with itself would: twice as fast, or more."""
+    strongest = max(found.modes, key=lambda mode: mode.share)
+    return 0 < 2 * strongest.rate < found.leader.rate
 
 
 def _rungs(count: int) -> list[int]:
@@ -99,5 +107,6 @@ def small_signal(found: ModeFit, nonlinear: bool) -> Mode:
         return lead
     allowed = min(found.cautious().modes, key=lambda mode: abs(mode.exponent - lead.exponent))
     if allowed.rate_error < 0.2 * abs(lead.rate):
-        return allowed
+        rest = _LEFT_OVER * lead.rate * bool(found.terms.bend)
+        return dataclasses.replace(allowed, rate_error=math.hypot(allowed.rate_error, rest))
     return dataclasses.replace(lead, rate_error=math.hypot(lead.rate_error, 0.1 * lead.rate))  # too few samples to tell
