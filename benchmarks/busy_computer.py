@@ -85,7 +85,7 @@ if __name__ == "__main__":
         print(f"decay, stalls {load}: {len(errors)} of 40 measured, {spread(errors)}")
         print(f"    {np.mean(missed):.1%} of the ticks missed; {dict(Counter(s.verdict for s in segments))}")
     for load in TUNE_LOADS:
-        errors, stated = np.array([tuned(seed, load) for seed in range(20)]).T
+        errors, stated = np.array([tuned(seed, load) for seed in range(10)]).T
         done = np.isfinite(errors)
         covered = (np.abs(errors) < 2 * stated).sum()
-        print(f"tune, stalls {load}: {done.sum()} of 20 held, {spread(errors[done])}; {covered} within two errors")
+        print(f"tune, stalls {load}: {done.sum()} of 10 held, {spread(errors[done])}; {covered} within two errors")

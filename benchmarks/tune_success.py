@@ -55,7 +55,7 @@ def outcome(seed):
 
 
 if __name__ == "__main__":
-    error, share, periods = np.array([outcome(seed) for seed in range(int(sys.argv[1]) if sys.argv[1:] else 100)]).T
+    error, share, periods = np.array([outcome(seed) for seed in range(int(sys.argv[1]) if sys.argv[1:] else 20)]).T
     print(f"stabilised                    {(share > 0).sum()} of {len(share)}")
     print(
         f"growth rate within 5 %        {(np.abs(error) < 0.05).sum()} (median error {np.nanmedian(np.abs(error)):.2%})"

@@ -65,7 +65,7 @@ def check(options: Namespace) -> Outcome:
         raise InputError("The conformance checks drive each output to its limits. Add --move-outputs to allow that.")
     experiment = _experiment(options)
     found = procedures.check(experiment, move_outputs=options.move_outputs)
-    passed = check_conformance(experiment) if options.conformance else []
+    passed = check_conformance(experiment, found) if options.conformance else []
     facts = {**vars(found), "max_frequency": found.max_frequency, "passed": passed}
     return Outcome(facts, "\n".join([str(found), *(f"passed       {name}" for name in passed)]))
 

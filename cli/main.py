@@ -8,15 +8,14 @@ import warnings
 from collections.abc import Sequence
 
 from tdas.base.errors import InputError, NoSolutionError, TdasError
+from tdas.base.spelling import spell_out_missing_characters
 from tdas.cli.output import Outcome, emit, remark
 from tdas.cli.parser import UsageError, parse
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command line."""
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):  # a legacy console may lack µ or ±
-            stream.reconfigure(errors="replace")
+    spell_out_missing_characters()
     if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:  # as in a script's background job, which must stop too
         signal.signal(signal.SIGINT, signal.default_int_handler)
     words = sys.argv[1:] if arguments is None else arguments

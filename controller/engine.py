@@ -3,6 +3,7 @@
 from typing import Protocol
 
 from tdas.controller.settings import Control
+from tdas.drivers.rig import Safety
 
 POLL = 0.02
 """The time in s between a session's looks at signals, commands and the keeper."""
@@ -53,5 +54,5 @@ class Engine(Protocol):
     def resume(self) -> None:
         """Go on after a pause. The time spent in it does not count as missed."""
 
-    def close(self) -> list[str]:
-        """Make every output safe and disconnect. Return a warning for each that may still be live."""
+    def close(self) -> Safety:
+        """Make every output safe and disconnect."""

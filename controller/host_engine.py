@@ -2,15 +2,15 @@
 
 import math
 import time
-from collections.abc import Callable
 
+from tdas.controller.bad_ticks import BadTicks
 from tdas.controller.clock import Clock
 from tdas.controller.engine import POLL
 from tdas.controller.feedback import Feedback
 from tdas.controller.loop import TimedLoop
 from tdas.controller.ring import SampleRing
 from tdas.controller.settings import Control
-from tdas.drivers.rig import Rig
+from tdas.drivers.rig import Rig, Safety
 
 _MOST_TICKS_AT_ONCE = 4096  # a sixteenth of the smallest sample ring
 _HEAD_START = 0.002  # s from starting or resuming to the first deadline, so that it is not missed
@@ -26,11 +26,10 @@ class HostEngine(TimedLoop):
         rig: Rig,
         feedback: Feedback,
         ring: SampleRing,
-        max_bad: int,
-        report: Callable[[str], None],
+        bad_ticks: BadTicks,
         first_tick: int,
     ) -> None:
-        super().__init__(clock, rate, rig, feedback, ring, max_bad, report)
+        super().__init__(clock, rate, rig, feedback, ring, bad_ticks)
         self.virtual, self.tick, self._rate = clock.virtual, first_tick, rate
         self._block = _MOST_TICKS_AT_ONCE if self.virtual else min(_MOST_TICKS_AT_ONCE, max(1, int(POLL * rate)))
 
@@ -59,7 +58,7 @@ class HostEngine(TimedLoop):
         if not self.virtual:
             self.tick = max(self.tick, math.ceil((self._clock.now() + _HEAD_START - self.origin) * self._rate))
 
-    def close(self) -> list[str]:
+    def close(self) -> Safety:
         return self._rig.close()
 
     def _is_imminent(self) -> bool:

@@ -1,27 +1,21 @@
-"""The keeper: a second process that writes the log, shows progress, and guards the outputs.
+"""The keeper: a second process that writes the log and shows progress.
 
-It drains the rings every 0.1 s, so a crash of everything loses about that much. If the loop's process dies,
-or its heartbeat stops for longer than the watchdog allows, the keeper writes the safe values over its own
-connection and closes the log. It talks to the loop in lines of JSON; `keeper_link` is the other end.
+It drains the rings every 0.1 s, so a crash of everything loses about that much. If the loop dies or hangs, it closes
+the log with what the `guard` reports. It talks to the loop in lines of JSON; `keeper_link` is the other end.
 """
 
 import contextlib
-import json
 import os
-import queue
 import shutil
-import signal
-import sys
-import threading
 import time
 from pathlib import Path
 from typing import Any
 
-from tdas.controller.keeper_link import ABORT, BEAT, CLOSED, EVENT_SLOTS, RUNNING, STATE
-from tdas.controller.ring import MessageRing, SampleRing
-from tdas.controller.status import Status
-from tdas.drivers.protocol import Port
-from tdas.drivers.rig import Rig, live_warning
+from tdas.controller.keeper_link import ABORT, CLOSED, EVENT_SLOTS, GUARD_PATIENCE, RUNNING, STATE
+from tdas.controller.ring import MessageRing
+from tdas.controller.status import Display, Status
+from tdas.controller.vigil import Vigil
+from tdas.drivers.rig import Safety
 from tdas.records.log import FLUSH_INTERVAL, LogWriter, end_tick, new_log, open_log, reopen_live
 from tdas.records.recording import Event, Header, shorten
 from tdas.records.timing import Timing
@@ -30,70 +24,53 @@ _RESERVE = 4 << 20  # bytes kept free on the disk, so that the log can still be 
 
 
 class _Keeper:
-    def __init__(self, config: dict[str, Any]) -> None:
-        self._config, self._rate = config, config["rate"]
-        self._samples = SampleRing(config["channels"], self._rate, config["samples"])
-        self._events = MessageRing(EVENT_SLOTS, config["events"])
-        self._samples.unlink()
-        self._events.unlink()
-        outputs = [(name, Port(c, u, tuple(limits), safe)) for name, (c, u, limits, safe) in config["outputs"]]
-        inputs = [(name, Port(c, u)) for name, (c, u, _, _) in config["inputs"]]
-        self._rig = Rig(config["instruments"], inputs, outputs)
-        self._parent = os.getppid()
-        self._requests: queue.Queue[Any] = queue.Queue()
+    def __init__(self, vigil: Vigil) -> None:
+        self._vigil, self._config, self._rate, self._samples = vigil, vigil.config, vigil.config["rate"], vigil.samples
+        self._events = MessageRing(EVENT_SLOTS, self._config["events"])
         self._log: LogWriter | None = None
         self._broken: LogWriter | None = None  # never closed: HDF5 can crash on a file that it failed to write
+        self._display = Display()
         self._status: Status | None = None
-        self._timing = Timing()
+        self._timing, self._safety = Timing(), Safety()
         self._origin, self._tick, self._lost = 0.0, 0, 0
         self._trouble = ""
-        self._beat, self._beat_seen = -1, time.perf_counter()
+        self._mishap_seen: float | None = None
 
     def serve(self) -> None:
-        threading.Thread(target=self._listen, daemon=True).start()
-        _say({})
+        self._vigil.reply({})
         ending: dict[str, Any] | None = None
         while ending is None:
-            try:
-                hurry = self._samples.backlog > self._samples.capacity // 8
-                request = self._requests.get(timeout=0 if hurry else FLUSH_INTERVAL)
-            except queue.Empty:
-                request = {}
-            if request is None or os.getppid() != self._parent:  # a forked child may keep the pipe open
-                ending = self._take_over("killed", "The loop's process died.")
-            elif self._hung():
-                ending = self._take_over("hung", f"The loop stood still for over {self._config['watchdog']:g} s.")
-            elif "begin" in request:
+            hurry = self._samples.backlog > self._samples.capacity // 8
+            request = self._vigil.request(0 if hurry else FLUSH_INTERVAL)
+            if "begin" in request:
                 self._attempt(self._begin, Header(**request["begin"]))
-                _say({"trouble": self._trouble})
-            else:
-                ending = request.get("end")
+                self._vigil.reply({"trouble": self._trouble})
+            ending = self._after_mishap() or request.get("end")
             self._attempt(self._drain)
         self._finish(ending)
 
-    def _listen(self) -> None:
-        for line in sys.stdin.buffer:
-            with contextlib.suppress(ValueError):  # cut short by a kill
-                self._requests.put(json.loads(line))
-        self._requests.put(None)
-
-    def _hung(self) -> bool:
-        header, now = self._samples.header, time.perf_counter()
-        if header[STATE] != RUNNING or header[BEAT] != self._beat:
-            self._beat, self._beat_seen = header[BEAT], now
-        return bool(self._config["watchdog"] and now - self._beat_seen > self._config["watchdog"])
-
-    def _take_over(self, ended: str, message: str) -> dict[str, Any]:
+    def _after_mishap(self) -> dict[str, Any] | None:
+        """The ending of a loop that has died or hung, once the guard has had its turn."""
+        safety, state, mishap = self._safety, self._samples.header[STATE], None
+        for report in self._vigil.reports.receive()[0]:
+            safety.confirmed |= report.get("confirmed", {})
+            safety.failed |= report.get("failed", {})
+            mishap = report.get("mishap")
+        if mishap is None:
+            if (mishap := self._vigil.mishap()) is None:
+                return None
+            self._mishap_seen = self._mishap_seen or time.perf_counter()
+            if self._config["instruments"] and state != CLOSED:
+                if time.perf_counter() < self._mishap_seen + GUARD_PATIENCE:
+                    return None
+                safety.failed |= dict.fromkeys(self._config["instruments"], "the guard did not report.")
         self._samples.header[ABORT] = 1
-        live: list[str] = []
-        if self._samples.header[STATE] != CLOSED:
-            live = self._rig.rescue()
-            if self._samples.header[STATE] == RUNNING:
-                live += [live_warning(name, "it lives in the loop's process.") for name in self._config["unguarded"]]
-        message = " ".join([message, *(live or ["The outputs are at their safe values."])])
-        with contextlib.suppress(OSError):
-            print(f"\ntdas: {message}", file=sys.stderr, flush=True)
-        return {"ended": ended, "message": message, "safe": not live}
+        if state == RUNNING:
+            safety.failed |= dict.fromkeys(self._config["unguarded"], "it lives in the loop's process.")
+        outcome = safety.warnings or [f"The safe value of {name!r}: {how}." for name, how in safety.confirmed.items()]
+        message = " ".join([mishap[1], *outcome])
+        self._display.say(f"\ntdas: {message}")
+        return {"ended": mishap[0], "message": message, **safety.summary()}
 
     def _attempt(self, action: Any, *arguments: Any) -> None:
         """Run something that writes. If it fails, stop the run but go on guarding it."""
@@ -116,7 +93,7 @@ class _Keeper:
                         log.copy(earlier)  # without events whose samples a kill kept out of the log
             self._log = reopen_live(path)
         if self._config["progress"]:
-            self._status = Status(self._config["duration"], header.input_units[0])
+            self._status = Status(self._display, self._config["duration"], header.input_units[0])
 
     def _drain(self) -> None:
         written = self._samples.written  # before the events, so that no sample is stored ahead of its event
@@ -162,24 +139,10 @@ class _Keeper:
             summary |= {"ended": "fault", "message": self._trouble}
         if self._status:
             self._status.close()
-        _say(summary)
-
-
-def _say(message: dict[str, Any]) -> None:
-    with contextlib.suppress(OSError):
-        os.write(_REPLIES, json.dumps(message).encode() + b"\n")
+        self._display.finish()
+        self._vigil.reply(summary)
 
 
 if __name__ == "__main__":
-    for _name in ("SIGINT", "SIGTERM", "SIGHUP"):  # the loop answers these; we must outlive it
-        if hasattr(signal, _name):
-            signal.signal(getattr(signal, _name), signal.SIG_IGN)
-    _REPLIES = os.dup(1)
-    sys.stdout = sys.stderr  # a driver that prints must not garble the replies
-    if _first := sys.stdin.buffer.readline():
-        _config = json.loads(_first)
-        if _config["cpu"] is not None and sys.platform == "linux":
-            with contextlib.suppress(OSError):
-                os.sched_setaffinity(0, os.sched_getaffinity(0) - {_config["cpu"]})
-        _Keeper(_config).serve()
+    _Keeper(Vigil()).serve()
     os._exit(0)  # HDF5's own exit handler can crash on a file that it failed to write

@@ -3,15 +3,16 @@
 Tick n is due at origin + n / rate. It reads, computes and writes with no pause between, then hands one row
 to the ring. A tick that cannot start before the next one is due is missed: the loop goes on at the nearest
 deadline and never catches up in a burst. Meanwhile the output holds its last value. A bad tick (a failed
-exchange or an unusable reading) writes zero force; more than `max_bad` in a row raise.
+exchange or an unusable reading) writes zero force; too many of them raise.
 
 Not checked here: signals, commands and the keeper. The caller sees to those between calls of `run_ticks`.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-from tdas.base.errors import InstrumentError, LinkError
+from tdas.base.errors import LinkError
+from tdas.controller.bad_ticks import BadTicks
 from tdas.controller.clock import Clock
 from tdas.controller.feedback import Feedback
 from tdas.controller.ring import SampleRing
@@ -19,7 +20,7 @@ from tdas.drivers.rig import Rig
 
 
 class TimedLoop:
-    """Joins a clock, the instruments, the feedback and the ring. `report` hears of each bad tick."""
+    """Joins a clock, the instruments, the feedback and the ring."""
 
     def __init__(
         self,
@@ -28,15 +29,17 @@ class TimedLoop:
         rig: Rig,
         feedback: Feedback,
         ring: SampleRing,
-        max_bad: int,
-        report: Callable[[str], None],
+        bad_ticks: BadTicks,
     ) -> None:
         self._clock, self._rig, self._feedback, self._ring = clock, rig, feedback, ring
-        self._period, self._max_bad, self._report = 1 / rate, max_bad, report
-        self._unlogged = self._bad_in_a_row = 0
-        self._last_bad_row = -2
+        self._period, self._bad_ticks, self._unlogged = 1 / rate, bad_ticks, 0
         self.origin = 0.0
-        self.tick = self.missed = self.bad = 0
+        self.tick = self.missed = 0
+
+    @property
+    def bad(self) -> int:
+        """How many ticks were bad."""
+        return self._bad_ticks.count
 
     def due(self) -> float:
         """When the next tick is due."""
@@ -82,17 +85,7 @@ class TimedLoop:
         finally:
             self.tick, self._unlogged = tick, skipped
         if problem:
-            self._ride_out(problem, row)
-
-    def _ride_out(self, problem: str, row: int) -> None:
-        self.bad += 1
-        self._bad_in_a_row = self._bad_in_a_row + 1 if row == self._last_bad_row + 1 else 1
-        self._last_bad_row = row
-        self._report(problem)
-        if self._bad_in_a_row > self._max_bad:
-            raise InstrumentError(
-                f"{self._bad_in_a_row} bad ticks in a row (loop.max_bad_ticks is {self._max_bad}). The last: {problem}"
-            )
+            self._bad_ticks.add(problem, row)
 
 
 def _unknown(outputs: Sequence[float]) -> Sequence[float]:

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from tdas.controller.keeper_link import ABORT, BEAT, EVENT_SLOTS, STATE, KeeperLink
+from tdas.controller.keeper_link import ABORT, BEAT, EVENT_SLOTS, REPORT_SLOTS, STATE, KeeperLink
 from tdas.controller.ring import MessageRing, SampleRing
 from tdas.records.recording import Header, shorten
 
@@ -16,12 +16,15 @@ class Recorder:
     def __init__(self, channels: int, rate: float) -> None:
         self._rate = rate
         self.samples, self._events = SampleRing(channels, rate), MessageRing(EVENT_SLOTS)
+        self._reports = MessageRing(REPORT_SLOTS)
         self.keeper: KeeperLink | None = None
 
     def start_keeper(self, config: dict[str, Any]) -> None:
-        """Start the keeper, and wait until it stands guard."""
-        rings = {"samples": self.samples.path, "events": self._events.path}
-        self.keeper = KeeperLink({**config, **rings, "channels": self.samples.channels, "rate": self._rate})
+        """Start the keeper and the guard, and wait until they are ready."""
+        rings = {"samples": self.samples, "events": self._events, "reports": self._reports}
+        config = {**config, "channels": self.samples.channels, "rate": self._rate}
+        handles = [handle for ring in rings.values() for handle in ring.handles]
+        self.keeper = KeeperLink(config | {key: ring.name for key, ring in rings.items()}, handles)
 
     def begin(self, header: Header) -> None:
         """Have the log created."""
@@ -56,6 +59,6 @@ class Recorder:
         """Close the log and the rings. Return the summary, with what the keeper has to add."""
         if self.keeper:
             summary = self.keeper.end(summary)
-        self.samples.close()
-        self._events.close()
+        for ring in (self.samples, self._events, self._reports):
+            ring.close()
         return summary

@@ -9,32 +9,46 @@ import json
 import mmap
 import os
 import struct
+import sys
 import tempfile
+import uuid
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from tdas.base.errors import TdasError
 from tdas.records.recording import DETAIL_BYTES
 
 _HEADER_BYTES = 64
 
 
 class Ring:
-    """`capacity` (a power of two) entries of `size` bytes. With `path`, attach to another process's ring."""
+    """`capacity` (a power of two) entries of `size` bytes. With `name`, attach to the parent process's ring.
 
-    def __init__(self, size: int, capacity: int, path: str | None = None) -> None:
+    The memory has no file behind it that could stall the loop, or be left over after a kill.
+    """
+
+    def __init__(self, size: int, capacity: int, name: str | None = None) -> None:
         self.size, self.capacity, self.mask = size, capacity, capacity - 1
         total = size * capacity + _HEADER_BYTES
-        if path is None:
-            # A ring on disk would let a stalled disk stall the loop.
-            folder = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
-            handle, path = tempfile.mkstemp(prefix="tdas-", dir=folder)
-            with os.fdopen(handle, "wb") as file:
-                file.write(bytes(total))
-        self.path = path
-        with open(path, "r+b") as file:
-            self.memory = mmap.mmap(file.fileno(), total)
+        self.handles: list[int] = []
+        """What a child must inherit to attach."""
+        try:
+            if sys.platform == "win32":
+                self.name = name or f"tdas-{uuid.uuid4().hex}"
+                self.memory = mmap.mmap(-1, total, tagname=self.name)
+            else:
+                self.handles = [_nameless_file() if name is None else int(name)]
+                self.name = str(self.handles[0])
+                os.ftruncate(self.handles[0], total)
+                self.memory = mmap.mmap(self.handles[0], total)
+        except OSError as error:
+            self._close_handles()
+            raise TdasError(
+                f"Cannot get {total / 1e6:.0f} MB of shared memory for the loop's samples ({error.strerror}). "
+                "Free some memory, or raise the limit on the size of files (ulimit -f)."
+            ) from None
         self.memory[:: mmap.PAGESIZE]  # fault the pages in now, not in the loop
         self.header = memoryview(self.memory)[size * capacity :].cast("q")
 
@@ -63,25 +77,32 @@ class Ring:
         lost, self.header[1] = intact - self.header[1], stop
         return data[(intact - start) * self.size :], lost
 
-    def unlink(self) -> None:
-        """Remove the ring's name; those attached keep the memory. Windows allows it only after `close`."""
-        with contextlib.suppress(OSError):
-            os.unlink(self.path)
-
     def close(self) -> None:
-        """Detach, and remove the name."""
+        """Detach."""
         self.header.release()
         self.memory.close()
-        self.unlink()
+        self._close_handles()
+
+    def _close_handles(self) -> None:
+        while self.handles:
+            os.close(self.handles.pop())
+
+
+def _nameless_file() -> int:
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError, AttributeError):
+            return os.memfd_create("tdas")
+    with tempfile.TemporaryFile() as file:
+        return os.dup(file.fileno())
 
 
 class SampleRing(Ring):
     """Rows of 8-byte numbers: tick, ticks missed before it, three time stamps, readings, outputs."""
 
-    def __init__(self, channels: int, rate: float, path: str | None = None) -> None:
+    def __init__(self, channels: int, rate: float, name: str | None = None) -> None:
         row = struct.Struct(f"2q{3 + 2 * channels}d")
         # At least 4 s of ticks and 65,536 rows; at most 262,144 rows (15 MB for one channel).
-        super().__init__(row.size, 1 << min(18, max(16, int(4 * rate).bit_length())), path)
+        super().__init__(row.size, 1 << min(18, max(16, int(4 * rate).bit_length())), name)
         self.channels, self.pack = channels, row.pack_into
 
     def columns(self, data: bytes, origin: float, rate: float) -> dict[str, NDArray[Any]]:
@@ -103,8 +124,8 @@ class SampleRing(Ring):
 class MessageRing(Ring):
     """Small JSON messages."""
 
-    def __init__(self, capacity: int, path: str | None = None) -> None:
-        super().__init__(DETAIL_BYTES + 128, capacity, path)
+    def __init__(self, capacity: int, name: str | None = None) -> None:
+        super().__init__(DETAIL_BYTES + 128, capacity, name)
 
     def send(self, message: Any) -> None:
         """Add a message."""

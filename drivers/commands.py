@@ -70,20 +70,19 @@ def pattern(source: object, name: str, groups: int = 0) -> re.Pattern[str]:
     return compiled
 
 
-def number_in(reply: str, shape: re.Pattern[str], command: str) -> float:
-    """The number in a reply; NaN for SCPI's overload and not-a-number codes. Anything else raises."""
+def is_number(reply: str) -> bool:
+    """Whether a text is one number as instruments write them."""
+    return bool(_NUMBER.fullmatch(reply))
+
+
+def numbers_in(reply: str, shape: re.Pattern[str], command: str, count: int = 1) -> list[float]:
+    """The first numbers in a reply; NaN for SCPI's overload and not-a-number codes. Anything else raises."""
     match = shape.fullmatch(reply)
-    if not match or not _NUMBER.fullmatch(match[1] or ""):
+    values = [float(part) for part in match.groups("")[:count] if _NUMBER.fullmatch(part)] if match else []
+    if len(values) < count:
         raise LinkError(
-            f"The reply to {command!r} was {reply[:60]!r}, not a number. If that is its usual form, "
-            "set the instrument's reply pattern."
+            f"The {f'reply to {command!r}' if command else 'line'} was {reply[:60]!r}, not "
+            f"{'a number' if count == 1 else f'{count} numbers'}. If that is its usual form, set the instrument's "
+            "reply pattern; if it begins with a prompt, set prompt."
         )
-    value = float(match[1])
-    return value if abs(value) < LARGEST_READING else math.nan
-
-
-def terminator(value: object) -> str:
-    """Check a line ending."""
-    if value not in ("\n", "\r\n", "\r"):
-        raise InputError(f'termination must be "\\n", "\\r\\n" or "\\r", in double quotes, not {value!r}.')
-    return str(value)
+    return [value if abs(value) < LARGEST_READING else math.nan for value in values]

@@ -3,14 +3,16 @@
 import time
 from collections.abc import Sequence
 
-from tdas.base.errors import LinkError
-from tdas.base.units import whole
-from tdas.drivers.board import Board
-from tdas.drivers.commands import PLAIN_REPLY, Setter, fill, number_in, pattern, terminator, word
-from tdas.drivers.protocol import Port
+from tdas.base.errors import InputError, LinkError
+from tdas.base.units import positive, whole
+from tdas.drivers.commands import PLAIN_REPLY, Setter, fill, numbers_in, pattern, word
+from tdas.drivers.conversation import Conversation
+from tdas.drivers.dialect import Dialect
+from tdas.drivers.protocol import Confirmation, Driver, Port
+from tdas.drivers.serial_link import SerialLink, port_address
 
 
-class LineDriver(Board):
+class LineDriver(Driver):
     """Text lines on a serial port, for home-made boards."""
 
     def __init__(
@@ -21,19 +23,39 @@ class LineDriver(Board):
         read: str = "R {channel}",
         write: str = "W {channel} {value}",
         reply: str = PLAIN_REPLY,
-        acknowledge: str | None = None,
         identify: str | None = None,
-        termination: str = "\n",
+        termination: str | None = None,
+        read_termination: str | None = None,
+        write_termination: str | None = None,
+        gap: float | str | None = None,
+        acknowledge: str | None = None,
+        echo: bool | None = None,
+        prompt: str | None = None,
         decimals: int = 4,
         timeout: float | str = 0.5,
         boot_time: float | str = 4.0,
     ) -> None:
-        super().__init__(port, baud_rate, timeout, boot_time)
-        self._read, self._write, self._shape = read, write, pattern(reply, "reply", 1)
-        self._acknowledge = None if acknowledge is None else pattern(acknowledge, "acknowledge")
-        self._identify = None if identify is None else fill(identify, {}, "identify")
-        self._termination, self._decimals = terminator(termination), whole(decimals, "decimals", 0, 15)
-        self._end = self._termination[-1].encode()
+        self._dialect = Dialect.from_keys(
+            termination=termination,
+            read_termination=read_termination,
+            write_termination=write_termination,
+            gap=gap,
+            acknowledge=acknowledge,
+            echo=echo,
+            prompt=prompt,
+        )
+        timeout = positive(timeout, "s", "timeout")
+        self.timeout = timeout + self._dialect.gap
+        self._boot_time = positive(boot_time, "s", "boot_time", or_zero=True)
+        self._link = SerialLink(port, baud_rate, timeout)
+        self._talk = Conversation(self._link, self._dialect, timeout, self._boot_time)
+        self._talk.streams = read == ""
+        self._read, self._write, self._reply = read, write, reply
+        self._identify = "" if identify is None else fill(identify, {}, "identify")
+        if self._identify and self._talk.streams:
+            raise InputError('With read = "" an answer cannot be told from the stream. Remove identify.')
+        self._decimals = whole(decimals, "decimals", 0, 15)
+        self._is_untried = False
 
     def configure(self, inputs: Sequence[Port], outputs: Sequence[Port]) -> None:
         super().configure(inputs, outputs)
@@ -41,68 +63,67 @@ class LineDriver(Board):
         self._queries = [fill(self._read, names[port], "read") for port in inputs]
         self._setters = [Setter(self._write, names[port], port.limits, self._decimals) for port in outputs]
         self._safe = [setter.command(port.safe) for setter, port in zip(self._setters, outputs, strict=True)]
-        # Something harmless that the board answers.
-        questions = [self._identify, *self._queries, *(self._safe if self._acknowledge else ())]
-        self._probe = next(filter(None, questions), None)
+        count = max(len(inputs), 1) if self._talk.streams else 1
+        in_a_row = r"\s*[,;\s]\s*".join([r"([^\s,;]+)"] * count)
+        self._shape = pattern(in_a_row if count > 1 and self._reply == PLAIN_REPLY else self._reply, "reply", count)
+
+    def address(self) -> str:
+        return port_address(self._link.name)
 
     def open(self) -> str:
-        self._connect()
-        if self._identify is None:
-            return f"serial board on {self._link.name}"
-        with self._exchange():
-            return self._ask(self._identify)
+        identity = self._introduce()
+        if self._identify and identity is None:
+            raise LinkError(f"{self._link.name} did not answer {self._identify!r}. Check identify and baud_rate.")
+        deadline = time.perf_counter() + self._boot_time
+        while self._talk.streams and self.inputs:  # a sketch may greet before its first reading
+            try:
+                self.read()
+                break
+            except LinkError:
+                if time.perf_counter() > deadline:
+                    raise
+        self._is_untried = True
+        return identity or f"serial board on {self._link.name}"
 
     def read(self) -> Sequence[float]:
-        with self._exchange():
-            return [number_in(self._ask(query), self._shape, query) for query in self._queries]
+        talk = self._talk
+        if talk.streams:
+            return numbers_in(talk.newest(), self._shape, "", len(self.inputs))
+        try:
+            return [numbers_in(talk.query(query), self._shape, query)[0] for query in self._queries]
+        except LinkError:
+            talk.in_step = False  # garbage may run to more lines
+            raise
 
     def write(self, values: Sequence[float]) -> None:
-        commands = [setter.command(value) for setter, value in zip(self._setters, values, strict=True)]
-        if self._link.is_open and not self._in_step:  # zero force should not wait for a board that is mute
-            for command in commands:
-                self._send(command)
+        talk = self._talk
+        for setter, value in zip(self._setters, values, strict=True):
+            talk.write(setter.command(value))
+        if self.inputs:  # the next reading comes behind the write, so writes cannot queue up
             return
-        with self._exchange():
-            for command in commands:
-                if self._acknowledge is None:
-                    self._send(command)
-                elif not self._acknowledge.fullmatch(answer := self._ask(command)):
-                    raise LinkError(f"{self._link.name} answered {command!r} with {answer[:60]!r}.")
+        if not talk.in_step:
+            talk.recover()
+        elif talk.streams:
+            talk.newest()
+        elif talk.probe and not talk.answers_writes:
+            talk.query(talk.probe)
 
-    def make_safe(self) -> None:
-        values = [port.safe for port in self.outputs]
-        if not self._in_step:
-            self.write(values)
-            with self._exchange():
-                pass
-        self.write(values)
-        if self._probe and not self._acknowledge:
-            with self._exchange():
-                self._ask(self._probe)  # the board works in order, so this confirms the write
+    def make_safe(self) -> Confirmation:
+        strict, self._is_untried = self._is_untried, False
+        return self._talk.confirm(self._safe, None, strict=strict)
 
-    def _connect(self, exclusive: bool = True) -> None:
-        super()._connect(exclusive)
-        if self._probe is None:  # a board that never speaks cannot say when it is up
-            time.sleep(self._boot_time)
-            self._link.unread()
+    def rescue(self) -> Confirmation:
+        self._talk.drop()
+        self._link.exclusive = False
+        for command in self._safe:
+            self._talk.write(command)
+        self._introduce()
+        return self.make_safe()
 
-    def _answers(self) -> bool:
-        if self._probe is None:
-            self._link.unread()
-            return True
-        # Replies come in order, so a late one is followed at once by this one's, and both are discarded.
-        self._link.unread()
-        self._send(self._probe)
-        if self._link.take(self._end) is None:
-            return False
-        self._link.settle()
-        return True
+    def close(self) -> None:
+        self._talk.drop()
+        self._link.exclusive = True
 
-    def _send(self, command: str) -> None:
-        self._link.send((command + self._termination).encode())
-
-    def _ask(self, command: str) -> str:
-        self._send(command)
-        if (line := self._link.take(self._end)) is None:
-            raise self._silent()
-        return line.decode("latin-1").strip()
+    def _introduce(self) -> str | None:
+        harmless = [*self._queries, *(self._safe if self._dialect.acknowledge and not self._talk.streams else ())]
+        return self._talk.introduce(self._identify, next(filter(None, harmless), None))

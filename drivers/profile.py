@@ -19,6 +19,7 @@ class InputGroup:
     channels: Sequence[str] = ()
     unit: str = ""
     reply: str = PLAIN_REPLY
+    flags: Table = field(default_factory=dict)
     setup: Sequence[str] = ()
 
 
@@ -31,6 +32,8 @@ class OutputGroup:
     unit: str = ""
     range: Sequence[float] | None = None
     setup: Sequence[str] = ()
+    read_back: str = ""
+    limited: str = ""
     verify: Table = field(default_factory=dict)
     on: Sequence[str] = ()
     off: Sequence[str] = ()
@@ -44,6 +47,12 @@ class Profile:
     identity: str = ""
     identify: str = "*IDN?"
     termination: str = "\n"
+    read_termination: str | None = None
+    write_termination: str | None = None
+    gap: float | str | None = None
+    acknowledge: str | None = None
+    echo: bool | None = None
+    prompt: str | None = None
     errors: str = ""
     confirm: str = ""
     require: Table = field(default_factory=dict)

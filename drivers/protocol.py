@@ -1,6 +1,7 @@
 """What the loop asks of an instrument."""
 
 import abc
+import enum
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -27,6 +28,17 @@ class Port:
             )
 
 
+class Confirmation(enum.StrEnum):
+    """How it is known that the safe values arrived, the surest first."""
+
+    READ_BACK = "read back"
+    ACKNOWLEDGED = "acknowledged"
+    ANSWERED = "sent twice, and a query behind it was answered"
+    REPEATED = "sent again after a pause"
+    RETURNED = "the driver's call returned"
+    NONE = "not confirmed"
+
+
 class Driver(abc.ABC):
     """One instrument. The constructor takes the keys of its `[instruments.NAME]` table and does no I/O.
 
@@ -40,12 +52,18 @@ class Driver(abc.ABC):
     """Whether it runs on the clock given to `use_clock`, and so on a virtual one too."""
     outputs_withheld: bool = False
     """Set before `configure` when the experiment has outputs here, but they must not be touched."""
+    withheld: Sequence[Port] = ()
+    """Those outputs. `open` may check that they exist."""
     inputs: Sequence[Port] = ()
     outputs: Sequence[Port] = ()
 
     def configure(self, inputs: Sequence[Port], outputs: Sequence[Port]) -> None:
         """Take the channels in use. Override to raise `InputError` for impossible ones. No I/O."""
         self.inputs, self.outputs = inputs, outputs
+
+    def address(self) -> str | None:
+        """What tells this instrument from all others, so that a second run on it can be refused."""
+        return None
 
     def use_clock(self, now: Callable[[], float]) -> None:  # noqa: B027 (optional for subclasses)
         """Take the loop's clock. Only simulated instruments need it."""
@@ -62,15 +80,16 @@ class Driver(abc.ABC):
     def write(self, values: Sequence[float]) -> None:
         """Set every output."""
 
-    def make_safe(self) -> None:
-        """Write the safe values. Override to confirm that they arrived."""
+    def make_safe(self) -> Confirmation | None:
+        """Write the safe values. Override to confirm that they arrived, and return how."""
         self.write([port.safe for port in self.outputs])
+        return None
 
     def close(self) -> None:  # noqa: B027 (optional for subclasses)
         """Hand the instrument back, leaving the outputs as they are. Must tolerate being closed."""
 
-    def rescue(self) -> None:
+    def rescue(self) -> Confirmation | None:
         """Write the safe values over a fresh connection. May run in another process, with no `open` before."""
         self.close()
         self.open()
-        self.make_safe()
+        return self.make_safe()

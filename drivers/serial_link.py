@@ -1,6 +1,7 @@
 """Bytes over pyserial, buffered here so that a partial message is never mistaken for a whole one."""
 
 import contextlib
+import os
 import sys
 import time
 from collections.abc import Iterator
@@ -18,26 +19,36 @@ if sys.platform != "win32":
     _FAILURES += (termios.error,)
 
 
+def port_address(port: str) -> str:
+    """The same text for every name of a serial port."""
+    return port.upper().removeprefix("\\\\.\\") if sys.platform == "win32" else os.path.realpath(port)
+
+
 class SerialLink:
-    """One serial port. A failure of the port itself closes it."""
+    """One serial port, as a `Wire`. A failure of the port itself closes it."""
+
+    is_serial = is_stream = True
 
     def __init__(self, port: str, baud_rate: int, timeout: float) -> None:
         self.name, self._timeout = text(port, "port"), timeout
         self._baud_rate = whole(baud_rate, "baud_rate", 50, 10**7)
         self._port: serial.Serial | None = None
         self._buffer = b""
+        self.exclusive = True
+        """Whether to lock the port. A rescue does not, because a hung loop still holds the lock."""
 
     @property
     def is_open(self) -> bool:
         """Whether the port is open."""
         return self._port is not None
 
-    def open(self, exclusive: bool = True) -> None:
-        """Open the port. A rescue is not exclusive, because a hung loop still holds the lock."""
-        self.close()
+    def connect(self) -> bool:
+        """Open the port unless it is open. Return whether it is new."""
+        if self._port is not None:
+            return False
         try:
             self._port = serial.Serial(
-                self.name, self._baud_rate, timeout=0.01, write_timeout=self._timeout, exclusive=exclusive or None
+                self.name, self._baud_rate, timeout=0.01, write_timeout=self._timeout, exclusive=self.exclusive or None
             )
         except _FAILURES as error:
             raise LinkError(
@@ -47,8 +58,9 @@ class SerialLink:
         # USB adapters otherwise hold small packets for 16 ms. Only Linux can switch this, and not on a pty.
         with contextlib.suppress(AttributeError, NotImplementedError, ValueError):
             getattr(self._port, "set_low_latency_mode")(True)  # noqa: B009 (absent on Windows)
+        return True
 
-    def close(self) -> None:
+    def drop(self) -> None:
         """Close the port."""
         port, self._port, self._buffer = self._port, None, b""
         if port is not None:
@@ -66,6 +78,10 @@ class SerialLink:
             data, self._buffer = self._buffer + port.read(port.in_waiting), b""
         return data
 
+    def receive(self, timeout: float) -> bytes:
+        """What has arrived, or else the first bytes to arrive within `timeout` s."""
+        return ((self.take(1, timeout) if timeout else None) or b"") + self.unread()
+
     def take(self, end: bytes | int, timeout: float | None = None) -> bytes | None:
         """Take bytes up to and with the marker `end`, or so many bytes. None if they do not come in time."""
         deadline = time.perf_counter() + (self._timeout if timeout is None else timeout)
@@ -82,13 +98,14 @@ class SerialLink:
                     return None
                 self._buffer += port.read(port.in_waiting or 1)
 
-    def settle(self, quiet: float = 0.05) -> None:
-        """Discard input until the line has been quiet for a while."""
-        deadline = time.perf_counter() + self._timeout + quiet
-        while self.take(1, quiet) is not None:
-            self.unread()
+    def settle(self, quiet: float = 0.05) -> bytes:
+        """Take all input until the line has been quiet for a while."""
+        deadline, heard = time.perf_counter() + self._timeout + quiet, b""
+        while data := self.receive(quiet):
+            heard += data
             if time.perf_counter() > deadline:
-                raise LinkError(f"{self.name} keeps sending unasked. The board must speak only when asked.")
+                raise LinkError(f"{self.name} keeps sending unasked: {heard[:40]!r}. Check the board's firmware.")
+        return heard
 
     @contextlib.contextmanager
     def _guarded(self) -> Iterator[serial.Serial]:
@@ -97,5 +114,5 @@ class SerialLink:
         try:
             yield self._port
         except _FAILURES as error:
-            self.close()
+            self.drop()
             raise LinkError(f"Lost {self.name} ({error}). Check the cable.") from None

@@ -29,9 +29,11 @@ class Loop:
     max_bad_ticks: int = 5
     """So many bad ticks in a row are ridden out."""
     watchdog: float | None = None
-    """Seconds without a sign of life before the keeper takes over. By default 1 s plus four time-outs."""
+    """Seconds without a sign of life before the guard takes over. By default 1 s plus four time-outs."""
     cpu: int | None = None
     realtime: bool = False
+    max_bad_share: float = 0.1
+    """Of the recent ticks, so many may be bad."""
 
     def __post_init__(self) -> None:
         settle(self, rate=positive(self.rate, "Hz", "loop.rate"))
@@ -40,6 +42,9 @@ class Loop:
                 settle(self, **{name: positive(value, "s", f"loop.{name}")})
         choose(self.clock, ("wall", "virtual"), "loop.clock")
         whole(self.max_bad_ticks, "loop.max_bad_ticks", 0, 10**6)
+        settle(self, max_bad_share=positive(self.max_bad_share, "", "loop.max_bad_share"))
+        if self.max_bad_share > 1:
+            raise InputError("loop.max_bad_share is a share, at most 1. Write 0.1 for 10 %.")
         flag(self.realtime, "loop.realtime")
         if self.cpu is not None:
             whole(self.cpu, "loop.cpu", 0, 4095)

@@ -15,7 +15,7 @@ class RunResult:
     """completed, stopped, interrupted, tripped, fault or hung."""
     message: str
     safe: bool
-    """Whether the safe values were written."""
+    """Whether the safe values were written, and `confirmed`."""
     ticks: int
     missed: int
     """Ticks skipped because their time had passed."""
@@ -28,6 +28,8 @@ class RunResult:
     jitter: dict[str, float] = field(default_factory=dict)
     """Percentiles of how late the ticks began."""
     path: str | None = None
+    confirmed: dict[str, str] = field(default_factory=dict)
+    """For each instrument with outputs, how it is known that its safe values arrived."""
 
     @property
     def failed(self) -> bool:
@@ -41,6 +43,7 @@ class RunResult:
             lines += [f"I/O latency {show(self.io_latency, 's')}; ticks late by {late}"]
         if missed_share(self.ticks, self.missed) > 0.05:
             lines += ["Over 5 % of the ticks were missed. Lower loop.rate; `tdas check` shows what is possible."]
+        lines += [f"safe value of {name}: {how}" for name, how in self.confirmed.items()]
         return "\n".join([*lines, *filter(None, [self.message, self.path and f"log: {self.path}"])])
 
 

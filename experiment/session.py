@@ -20,6 +20,7 @@ from tdas.base.files import PathLike, require_new
 from tdas.base.tables import Table
 from tdas.base.units import positive
 from tdas.controller import keeper_link, signals
+from tdas.controller.bad_ticks import BadTicks
 from tdas.controller.clock import Clock, VirtualClock, WallClock, undisturbed
 from tdas.controller.engine import POLL, Engine
 from tdas.controller.feedback import Feedback, Tripped
@@ -90,8 +91,7 @@ class Session:
             rig,
             Feedback(self.control, loop.rate, experiment.inputs, experiment.outputs),
             self.recorder.samples,
-            loop.max_bad_ticks,
-            self._log_bad_tick,
+            BadTicks(loop.max_bad_ticks, loop.max_bad_share, self._log_bad_tick),
             options.resume_at or 0,
         )
         self._state = State.READY
@@ -100,6 +100,7 @@ class Session:
         self._interruptions = Interruptions(lambda: self._state, self._end)
         signals.watch(self._interruptions)
         with self._busy():
+            rig.claim()
             if out is not None or not self.engine.virtual:
                 self.recorder.start_keeper(self._keeper_config(rig) | {"progress": progress, "resume": resuming})
             self.recorder.announce(keeper_link.IDLE)
@@ -264,14 +265,15 @@ class Session:
         if self.result is not None:
             return self.result
         self._state = State.CLOSING
-        live = self.engine.close()
-        self.recorder.announce(keeper_link.CLOSED)
-        if live:
+        safety = self.engine.close()
+        if not safety.failed:  # or else, should we be killed now, the guard may yet succeed
+            self.recorder.announce(keeper_link.CLOSED)
+        if live := safety.warnings:
             with contextlib.suppress(OSError):
                 print("\n".join(f"tdas: {warning}" for warning in live), file=sys.stderr, flush=True)
         ended, message = self._cause(error)
-        ending = {"ended": "fault" if live else ended, "message": " ".join([message, *live]).strip()}
-        facts = {"ticks": self.recorder.rows, "missed": self.engine.missed, "bad": self.engine.bad, "safe": not live}
+        ending = {"ended": "fault" if safety.failed else ended, "message": " ".join([message, *live]).strip()}
+        facts = {"ticks": self.recorder.rows, "missed": self.engine.missed, "bad": self.engine.bad, **safety.summary()}
         summary = self.recorder.end(ending | facts) | facts
         self.result = RunResult(**summary, path=None if self._path is None else str(self._path))
         self._state = State.ENDED
@@ -294,7 +296,11 @@ class Session:
         watchdog = experiment.loop.watchdog or 1 + 4 * max(driver.timeout for driver in drivers.values())
         return {
             "path": None if self._path is None else os.path.abspath(self._path),
-            "instruments": {name: dict(spec) for name, spec in real.items() if not isinstance(spec, Driver)},
+            "instruments": {
+                name: dict(spec)
+                for name, spec in real.items()
+                if not isinstance(spec, Driver) and drivers[name].outputs
+            },
             "unguarded": [name for name, spec in real.items() if isinstance(spec, Driver) and spec.outputs],
             "inputs": inputs,
             "outputs": outputs,

@@ -17,7 +17,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import Any
 
-from tdas.base.children import dismiss, spawn
+from tdas.base.children import dismiss, private_input, spawn
 from tdas.base.errors import InputError, TdasError
 from tdas.base.strict_json import to_json
 from tdas.base.tables import check_keys
@@ -132,19 +132,19 @@ class _Handler(BaseHTTPRequestHandler):
 def steering(log: Path, port: int) -> Iterator[tuple[str, MessageRing]]:
     """Serve the page from a process of its own, and yield its address and the mailbox for its commands."""
     with contextlib.closing(MessageRing(MAILBOX_SLOTS)) as mailbox:
-        child = spawn("tdas.live.server", str(log.absolute()), str(port), mailbox.path)
+        child = spawn("tdas.live.server", str(log.absolute()), str(port), mailbox.name, inherit=mailbox.handles)
         try:
             assert child.stdout
             reply = json.loads(child.stdout.readline() or '{"error": "The live view failed to start."}')
             if "error" in reply:
                 raise InputError(reply["error"])
-            mailbox.unlink()
             yield reply["url"], mailbox
         finally:
             dismiss(child)
 
 
 if __name__ == "__main__":
+    _input = private_input()
     try:
         _server = LiveServer(Path(sys.argv[1]), int(sys.argv[2]), MessageRing(MAILBOX_SLOTS, sys.argv[3]))
     except TdasError as _error:
@@ -152,5 +152,5 @@ if __name__ == "__main__":
     else:
         print(json.dumps({"url": _server.url}), flush=True)
         threading.Thread(target=_server.serve_forever, daemon=True).start()
-        sys.stdin.read()
+        _input.read()
         os._exit(0)  # without waiting for a fit

@@ -34,6 +34,12 @@ class FirmataBoard(Device):
     def __init__(self, bench: Bench) -> None:
         super().__init__(bench)
         self._modes: dict[int, int] = {}
+        self._counts: dict[int, int] = {}
+
+    def _set(self, pin: int, count: int) -> None:
+        self._counts[pin] = count
+        if pin in (9, 10):
+            self.drive(pin - 9, count % 256 * 5 / 255)  # it wraps, as the firmware does
 
     def reset(self) -> bytes:
         for pin in self._modes.keys() & {9, 10}:  # a pin that was never used counts as not wired
@@ -50,10 +56,14 @@ class FirmataBoard(Device):
         if command == 0xC0 and message[1] and place < 6:
             count = min(max(int(self.measure(place) / 5 * 1024), 0), 1023)
             return bytes([0xE0 | place, count & 0x7F, count >> 7])
-        if command == 0xE0 and self._modes.get(place) == 3 and place in (9, 10):
-            self.drive(place - 9, (message[1] | message[2] << 7) % 256 * 5 / 255)  # it wraps, as the firmware does
+        if command == 0xE0 and self._modes.get(place) == 3:
+            self._set(place, message[1] | message[2] << 7)
         elif message[0] == 0xF4:
             self._modes[message[1]] = message[2]
+            self._set(message[1], 0)
+        elif message.startswith(b"\xf0\x6d"):
+            count = self._counts.get(pin := message[2], 0)
+            return bytes([0xF0, 0x6E, pin, self._modes.get(pin, 1), count & 0x7F, count >> 7, 0xF7])
         pins = (b"\0\1\1\1" + b"\3\x08" * (pin in self._PWM) + b"\2\x0a" * (pin >= 14) + b"\x7f" for pin in range(20))
         return {
             b"\xf9": self._VERSION,

@@ -41,6 +41,9 @@ class _Generator(ScpiDevice):
     def _switch(self, index: int, text: str) -> None:
         self._change(index, on=switch(text))
 
+    def _offset(self, index: int) -> str:
+        return f"{self.channels[index].offset:+.6E}"
+
     def _load(self, index: int) -> str:
         return "9.900000E+37" if self.channels[index].high_impedance else "5.000000E+01"
 
@@ -56,6 +59,7 @@ class Keysight33500B(_Generator):
             "OUTPut#:LOAD": self._set_load,
             "OUTPut#:LOAD?": self._load,
             "SOURce#:FUNCtion": self._set_shape,
+            "SOURce#:VOLTage:OFFSet?": self._offset,
             "SOURce#:VOLTage:OFFSet": self._set_offset,
         }
 
@@ -121,6 +125,7 @@ class RedPitaya(_Generator):
         super().__init__(bench)
         self.channels = [_Channel(high_impedance=True), _Channel(high_impedance=True)]
         self._amplitudes, self._latest, self._acquiring = [1.0, 1.0], [0.0, 0.0], False
+        self._pins = {f"AOUT{pin}": 0.0 for pin in range(4)}
 
     def commands(self) -> Mapping[str, Handler]:
         return {
@@ -131,6 +136,7 @@ class RedPitaya(_Generator):
             "SOUR#:FUNC": self._set_shape,
             "SOUR#:VOLT": lambda index, text: self._amplitudes.__setitem__(index, number(text, -1, 1)),
             "SOUR#:VOLT:OFFS": self._set_offset,
+            "SOUR#:VOLT:OFFS?": self._offset,
             "SOUR#:TRIG:INT": lambda index: None,
             "OUTPUT#:STATE": self._switch,
             "ACQ:DEC": self.setting("decimation", number, 1, 65536),
@@ -143,14 +149,17 @@ class RedPitaya(_Generator):
         }
 
     def _reset_pins(self) -> None:
-        for pin in range(4):
-            self.drive(pin, 0.0)
+        for name in self._pins:
+            self._set_pin(name, "0")
 
     def _set_pin(self, name: str, text: str) -> None:
         pin = int(keyword(name, "AOUT0", "AOUT1", "AOUT2", "AOUT3")[-1])
-        self.drive(pin, min(max(round(number(text, -1e30, 1e30) * 256 / 1.8), 0), 255) * 1.8 / 256)
+        self._pins[name.upper()] = min(max(round(number(text, -1e30, 1e30) * 256 / 1.8), 0), 255) * 1.8 / 256
+        self.drive(pin, self._pins[name.upper()])
 
     def _read_pin(self, name: str) -> str:
+        if name.upper() in self._pins:
+            return f"{self._pins[name.upper()]:g}"
         pin = int(keyword(name, "AIN0", "AIN1", "AIN2", "AIN3")[-1])
         return f"{min(max(round(self.measure(pin) * 4095 / 7), 0), 4095) * 7 / 4095:g}"
 

@@ -8,7 +8,9 @@ from tdas.mock_instruments.bench import Bench
 from tdas.mock_instruments.scpi import Handler, Refusal, ScpiDevice, keyword, number, switch
 
 _PER_VOLT = {"VOLT": 1.0, "CURR": 1e-3}
+_FRONT_TERMINALS = 1 << 2  # in the 2400's status word
 _LARGEST = {"VOLT": 210.0, "CURR": 1.05}
+_RANGES = {"VOLT": (0.2, 2.0, 20.0, 200.0), "CURR": (1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 1.0)}
 _LONG = {"VOLT": "VOLTage", "CURR": "CURRent"}
 
 
@@ -78,6 +80,8 @@ class _SourceMeter(ScpiDevice):
         super().__init__(bench)
         self.panel.update(source="VOLT", sense="CURR", output=False)
         self._levels, self._ranges = dict.fromkeys(_LARGEST, 0.0), dict(_LARGEST)
+        self.clamped: str | None = None
+        """Which compliance held the last reading: real or range."""
 
     def commands(self) -> Mapping[str, Handler]:
         commands = {
@@ -87,10 +91,14 @@ class _SourceMeter(ScpiDevice):
         }
         for short, name in _LONG.items():
             commands[f"SOURce:{name}[:LEVel]"] = partial(self._set_level, short)
+            commands[f"SOURce:{name}[:LEVel]?"] = partial(self._level, short)
             commands[f"SOURce:{name}:RANGe"] = partial(self._set_range, short)
             commands[f"SENSe:{name}:RANGe"] = self.setting(f"{short} range", number, 0, _LARGEST[short])
             commands[f"SENSe:{name}:NPLCycles"] = self.setting("nplc", number, 0.01, 10)
         return commands
+
+    def _level(self, kind: str) -> str:
+        return f"{self._levels[kind]:+.6E}"
 
     def _set_range(self, kind: str, text: str) -> None:
         self._ranges[kind] = 1.05 * number(text, 0, _LARGEST[kind])
@@ -108,8 +116,17 @@ class _SourceMeter(ScpiDevice):
         self.drive(0, self._levels[kind] / _PER_VOLT[kind] if self.panel["output"] else 0.0)
 
     def _sensed(self) -> float:
+        """The reading. What is not sourced is clamped at the compliance, or at a fixed range below that."""
         kind = str(self.panel["sense"])
-        return _ranged(self.measure(0) * _PER_VOLT[kind], self.panel.get(f"{kind} range"))
+        value, wanted = self.measure(0) * _PER_VOLT[kind], self.panel.get(f"{kind} range")
+        if kind == self.panel["source"]:
+            return _ranged(value, wanted)
+        ranges = [full for full in _RANGES[kind] if isinstance(wanted, float) and 1.05 * full >= wanted]
+        real = self.panel.get("compliance")
+        limits = {"real": real if isinstance(real, float) else math.inf, "range": 1.05 * min(ranges, default=math.inf)}
+        lowest = min(limits, key=limits.__getitem__)
+        self.clamped = lowest if abs(value) >= limits[lowest] else None
+        return math.copysign(limits[lowest], value) if self.clamped else value
 
 
 class Keithley2400(_SourceMeter):
@@ -150,7 +167,8 @@ class Keithley2400(_SourceMeter):
         if not self.panel["output"]:
             raise Refusal(803, "Not permitted with OUTPUT off")
         source = str(self.panel["source"])
-        values = {"TIME": 0.0, "STAT": 0.0, source: self._levels[source], str(self.panel["sense"]): self._sensed()}
+        values = {"TIME": 0.0, source: self._levels[source], str(self.panel["sense"]): self._sensed()}
+        values["STAT"] = _FRONT_TERMINALS + {"real": 1 << 3, "range": 1 << 16, None: 0}[self.clamped]
         fields = str(self.panel.get("fields", "VOLT CURR RES TIME STAT")).split()
         return ",".join(f"{values.get(name, 9.91e37):+.6E}" for name in fields)
 
@@ -167,6 +185,8 @@ class Keithley2450(_SourceMeter):
             "*LANG?": lambda: str(self.panel.get("language", "SCPI")),
             "SOURce:VOLTage:ILIMit": self.setting("compliance", number, 1e-9, 1.05),
             "SOURce:CURRent:VLIMit": self.setting("compliance", number, 0.02, 210),
+            "SOURce:VOLTage:ILIMit:TRIPped?": lambda: str(int(bool(self.clamped))),
+            "SOURce:CURRent:VLIMit:TRIPped?": lambda: str(int(bool(self.clamped))),
             "READ?": lambda: f"{self._sensed():.6E}",
         }
         for name in _LONG.values():

@@ -49,7 +49,10 @@ class PyMeasureDriver(FunctionDriver):
             raise InputError(
                 f"The property {port.channel} cannot be {'read' if verb == 'get' else 'set'}. Name another."
             )
-        if "validator" in defaults and type(properties[name]) is property:  # a dynamic one has other values
+        if prefix := getattr(properties[name], "prefix", None):  # an instrument may override those of a dynamic one
+            stem = f"{prefix}{getattr(properties[name], 'name', name)}_"
+            defaults = {key: getattr(owner, stem + key, value) for key, value in defaults.items()}
+        if "validator" in defaults:
             for value in (*port.limits, port.safe):
                 try:
                     allowed = defaults["validator"](value, defaults["values"]) == value

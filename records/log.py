@@ -5,6 +5,7 @@ import datetime
 import importlib.metadata
 import json
 import os
+import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -84,11 +85,13 @@ def reopen_live(path: PathLike) -> LogWriter:
     access.set_fclose_degree(h5py.h5f.CLOSE_STRONG)
     # One call: opening first and switching mode after leaves a moment in which a crash locks the file.
     mode = h5py.h5f.ACC_RDWR | h5py.h5f.ACC_SWMR_WRITE
-    for _ in range(100):  # a reader that came at this very moment holds a lock
-        with contextlib.suppress(BlockingIOError):
+    for _ in range(100):  # a reader that came at this very moment may hold a lock
+        try:
             return LogWriter(h5py.File(h5py.h5f.open(os.fsencode(path), mode, fapl=access)))
+        except OSError as error:
+            problem = error
         time.sleep(0.05)
-    raise InputError(f"Another program holds {path} open. Close it there")
+    raise InputError(f"it cannot be opened ({problem}). If another program holds it open, close it there")
 
 
 def _lay_out(file: h5py.File, header: Header) -> None:
@@ -154,9 +157,11 @@ def open_log(path: PathLike) -> Recording:
 
 def _open(path: PathLike) -> h5py.File:
     # An ordinary open comes first, as only it notices a file that was cut short in copying.
+    # A reader takes no lock where that could stop a writer: Windows enforces locks.
     for live in (False, True, True):
         try:
-            return h5py.File(path, "r", swmr=live)
+            unlocked = sys.platform == "win32" or _marked_open(path)
+            return h5py.File(path, "r", swmr=live, locking=False if unlocked else None)
         except OSError as error:
             problem = str(error)
             if "truncated" in problem and not _marked_open(path):

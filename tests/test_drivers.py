@@ -115,7 +115,7 @@ def test_a_source_meter_sources_current_and_is_handed_back(name):
             driver.write([0.001])
             assert (driver.read(), server.device.panel["autozero"]) == (pytest.approx([1.0]), False)
             driver.write([0.005])
-            assert math.isnan(driver.read()[0])  # 9.9E37
+            assert driver.read() == pytest.approx([5.0])  # the range follows the compliance of 10 V
         assert {key: server.device.panel[key] for key in ("output", "autozero")} == {"output": False, "autozero": True}
 
 
