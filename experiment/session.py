@@ -9,7 +9,6 @@ import datetime
 import math
 import os
 import signal
-import sys
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -29,6 +28,7 @@ from tdas.controller.recorder import Recorder
 from tdas.controller.ring import MessageRing
 from tdas.controller.schedule import Schedule, repeated_kicks
 from tdas.controller.settings import first_tick
+from tdas.controller.status import Display
 from tdas.drivers.protocol import Driver
 from tdas.drivers.rig import Rig
 from tdas.experiment.life_cycle import Interruptions, State
@@ -269,8 +269,9 @@ class Session:
         if not safety.failed:  # or else, should we be killed now, the guard may yet succeed
             self.recorder.announce(keeper_link.CLOSED)
         if live := safety.warnings:
-            with contextlib.suppress(OSError):
-                print("\n".join(f"tdas: {warning}" for warning in live), file=sys.stderr, flush=True)
+            display = Display()  # a paused terminal must not keep the log open
+            display.say("\n".join(f"tdas: {warning}" for warning in live))
+            display.finish()
         ended, message = self._cause(error)
         ending = {"ended": "fault" if safety.failed else ended, "message": " ".join([message, *live]).strip()}
         facts = {"ticks": self.recorder.rows, "missed": self.engine.missed, "bad": self.engine.bad, **safety.summary()}

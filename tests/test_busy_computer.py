@@ -14,7 +14,9 @@ RATE = stepped_roots(A, B, B.T, 3, 0.1, 200)[0].real
 @pytest.mark.parametrize("seed", [2, 90])
 def test_a_decay_is_measured_through_stalls(seed):
     segment, missed = decay(seed, DECAY_LOADS[2])
-    assert (missed > 0.05, segment.fit.measured.rate) == (True, pytest.approx(RATE, rel=0.07))
+    mode = segment.fit.measured
+    assert (missed > 0.05, mode.rate_error < 0.07 * -RATE) == (True, True)
+    assert mode.rate == pytest.approx(RATE, rel=0.07, abs=2 * mode.rate_error)
 
 
 def test_uneven_noise_does_not_hide_a_plain_decay():

@@ -98,12 +98,15 @@ def _as_response(
     ceilings = [math.inf] if whole else [top * share for share in _CEILINGS if top * share > 2 * _ABOVE_FLOOR * floor]
     windows = [pieces for ceiling in ceilings or [math.inf] if (pieces := _pieces(time, level < ceiling, end, period))]
 
+    # Switched on near a zero crossing, a quick loop keeps the signal small; but the force shows what came before.
+    before = 0.0 if kicked or not control.gain else float(np.ptp(record.force)) / (2 * abs(control.gain))
+
     @functools.cache
     def attempt(place: int) -> tuple[Response, list[Mode]]:
         model = Response(record, windows[place], omega, top)
         model.begin([omega * complex(0.05, ratio) for ratio in (0.7, 1.0, 1.4)], period / 2)
         model = model.enriched(time[loud[-1]])
-        is_sane = model.amplitude.max() < 5 * top  # or huge modes cancel each other
+        is_sane = model.amplitude.max() < 5 * max(top, before)  # or huge modes cancel each other
         return model, _modes(model, control, rate) if is_sane else []
 
     for place in range(len(windows)):

@@ -24,6 +24,7 @@ from tdas.base.units import show
 
 _VAGUE = 0.3  # e-folds over the window: with a larger error not even "steady" can be said
 _FREQUENCY_SHIFT = 0.03  # between the loud and the quiet end: more is worth a note
+_NOISY_ENVELOPE = 5.0  # its highest over its ends, as noise alone gives it
 _BLEND = 0.3  # of the rate: about how far one mode, fitted to a close pair, lies from the leader
 
 
@@ -78,12 +79,18 @@ def fit(
     trace = checked_trace(time, values, saturated)
     if (seen := survey(trace, loop, whole)) is None:
         return Fit(notes=("Too few samples." if len(trace.time) < FEWEST_SAMPLES else "The signal is constant.",))
-    return with_ending(_fit_modes(seen.candidate, whole, loop, max_modes) if seen.has_transient else Fit(), seen)
+    found, alone = Fit(), seen.candidate.subject
+    if seen.has_transient:
+        together = _with_like_channels(seen.candidate)
+        found = _fit_modes(together, seen.candidate, whole, loop, max_modes)
+        if found.measured is None and len(together.channels) > 1:
+            found = _fit_modes(alone, seen.candidate, whole, loop, max_modes)
+    return with_ending(found, seen)
 
 
-def _fit_modes(candidate: Candidate, whole: bool, loop: Loop, max_modes: int) -> Fit:
+def _fit_modes(subject: Subject, candidate: Candidate, whole: bool, loop: Loop, max_modes: int) -> Fit:
     """The transient as free modes."""
-    subject, window = _with_like_channels(candidate), candidate.window
+    window = candidate.window
     found = trimmed(subject, window.starts.tolist(), window.quiet, max_modes)
     if found is None:
         return Fit(notes=("No oscillation stands out from the noise.",))
@@ -126,6 +133,8 @@ def with_ending(found: Fit, seen: Survey) -> Fit:
         found = Fit() if found.trend == "steady" else found
     elif found.measured and (candidate.is_level or motion == "transient"):  # too slow or too short for the envelope
         motion = "periodic" if found.trend == "steady" and found.measured.omega else "transient"
+    elif motion == "transient" and amplitudes[1] < _NOISY_ENVELOPE * min(amplitudes[::2]):
+        motion = "rest"
     return dataclasses.replace(
         found,
         notes=(*found.notes, *notes),

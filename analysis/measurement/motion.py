@@ -119,11 +119,22 @@ def is_chaotic(trace: Trace, channel: int) -> bool:
     lag = max(round(period / step / 5), 1)
     if len(y) * step < _FEWEST_FOR_CHAOS * period or len(y) < 100:
         return False
-    windows = np.lib.stride_tricks.sliding_window_view(y - y.mean(), 13 * lag + 1)
+    return _is_foretold(y, lag, 3 * lag, 0.02)
+
+
+def is_coarse_chaos(signal: Array) -> bool:
+    """Whether a signal that jumps about like noise is chaos with only a few samples to a period."""
+    y = signal[-16 * _MOST_PERIODS :]
+    return len(np.unique(y)) > 100 and len(y) > 1000 and _is_foretold(y, 1, 1, 0.2)
+
+
+def _is_foretold(y: Array, lag: int, horizon: int, least: float) -> bool:
+    """Whether neighbours foretell what a linear filter leaves, if that is at `least` such a share of the signal."""
+    windows = np.lib.stride_tricks.sliding_window_view(y - y.mean(), 10 * lag + horizon + 1)
     past, future = windows[:, : 10 * lag + 1 : max(lag // 2, 1)], windows[:, -1]
     left = future - past @ np.linalg.lstsq(past, future)[0]
     states, half = windows[:, 6 * lag : 10 * lag + 1 : lag], len(windows) // 2
     foretold = np.empty(len(left))
     for asked, known in ((slice(half), slice(half, None)), (slice(half, None), slice(half))):
         foretold[asked] = left[known][scipy.spatial.KDTree(states[known]).query(states[asked], 3)[1]].mean(axis=1)
-    return bool(np.abs(left - foretold).mean() < _NONLINEAR_GAIN * np.abs(left).mean() and left.std() > 0.02 * y.std())
+    return bool(np.abs(left - foretold).mean() < _NONLINEAR_GAIN * np.abs(left).mean() and left.std() > least * y.std())

@@ -43,6 +43,7 @@ PER_PERIOD = 48
 _PRIOR_WIDTHS = 4.5 / 3.0 ** np.arange(18)
 """Of a nonlinear coefficient, widest first. At the full amplitude a term of 1 is as strong as the oscillation."""
 _ALLOWED = 3.0  # of -2 log likelihood above its least: a prior of that width is not ruled out, at about 90 %
+_DIVERGED = 1.3  # times the amplitude before; a correction that large is no longer a small term
 _FORGOTTEN = 20.0  # e-folds of power after which a starting state no longer matters
 _LONGEST_NOISE = 24  # lags of the noise model: about a period
 _FASTEST_GROWTH = 1.0  # over ω; no delayed feedback holds more
@@ -71,6 +72,7 @@ class Response:
         self._force = record.force[:, None] / self._force_unit
         self._theta, self._turning, self.has_direct = np.array([0.05, 1.0, 0.0]), np.array([True]), False
         self._whitening, self._widths, self._sigma = np.ones(1), np.empty(0), 1.0
+        self._widest = 0  # which of the priors is the widest allowed
         self.lines: list[Line] = []
         self._use(pieces)
         self._z = np.zeros(len(self.time), complex)
@@ -205,9 +207,21 @@ class Response:
         """Alternate between the parameters, and the noise and nonlinear terms that follow from them."""
         for _ in range(passes):
             self._descend(6)
+            self._rein_in()
             self._update_noise()
             self._update_nonlinearity()
         self._descend()
+        self._rein_in()
+
+    def _rein_in(self) -> None:
+        """Narrow the priors while the series diverges: its terms then cancel, and z outgrows the signal."""
+        while len(self._widths) and self._widest < len(_PRIOR_WIDTHS) - 1:
+            z = self._first_mode(self._problem(raw=True)(self._theta)[0], self._solution.linear)
+            if np.abs(z).max() < _DIVERGED * max(np.abs(self._z).max(), np.ptp(self._y) / 2):
+                return
+            self._widest += 1
+            self._widths = np.minimum(self._widths, _PRIOR_WIDTHS[self._widest])
+            self._descend(3)
 
     def _update_noise(self) -> None:
         design, y = self._problem(raw=True)(self._theta)
@@ -274,7 +288,7 @@ class Response:
             scores = np.array([deviance(np.where(np.arange(len(best)) == group, w, best)) for w in _PRIOR_WIDTHS])
             best[group] = _PRIOR_WIDTHS[scores.argmin()]
             widest[group] = _PRIOR_WIDTHS[np.argmax(scores < scores.min() + _ALLOWED)]
-        self._widths = widest
+        self._widths = np.minimum(widest, _PRIOR_WIDTHS[self._widest])
 
     def _score(self, rows: Array) -> float:
         """The information criterion over some rows. A pole costs its value, its residue and its free states."""

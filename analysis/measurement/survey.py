@@ -14,7 +14,16 @@ import numpy as np
 from tdas.analysis.measurement.disturbances import Line, set_aside, spikes
 from tdas.analysis.measurement.least_squares import PRECISION, SIGNIFICANT
 from tdas.analysis.measurement.mode_fit import POOR, ModeFit
-from tdas.analysis.measurement.motion import LEAST_CHANGE, Cycle, Motion, find_cycle, is_chaotic, is_quiet, trend_of
+from tdas.analysis.measurement.motion import (
+    LEAST_CHANGE,
+    Cycle,
+    Motion,
+    find_cycle,
+    is_chaotic,
+    is_coarse_chaos,
+    is_quiet,
+    trend_of,
+)
 from tdas.analysis.measurement.trace import (
     FEWEST_SAMPLES,
     Trace,
@@ -26,6 +35,7 @@ from tdas.analysis.measurement.trace import (
 )
 from tdas.analysis.measurement.transient import PER_PERIOD, Subject
 from tdas.analysis.measurement.window import Window, amplitude_of, find_windows
+from tdas.base.arrays import Array
 
 Loop = Literal["open", "closed"] | None
 _NEGLIGIBLE = 1e-3  # of the energy of a channel's strongest transient
@@ -133,6 +143,8 @@ def _with_ending(candidate: Candidate) -> Survey:
     for tail in [trace] * bool(recurs) + [trace.between(start, time[-1]) for start in starts]:
         if len(tail.time) < 2 * FEWEST_SAMPLES or tail.span < 2 * period:
             continue
+        if is_coarse_chaos(tail.values[:, channel]) and not find_cycle(tail, channel):
+            return Survey(candidate, "chaotic", None, False, amplitudes)
         if is_quiet(tail.values[:, channel]):
             return Survey(candidate, "rest", None, True, amplitudes)
         cycle = find_cycle(tail, channel)
@@ -149,8 +161,22 @@ def _with_ending(candidate: Candidate) -> Survey:
             return Survey(candidate, "periodic", cycle, tail is not trace and (clear or candidate.is_level), amplitudes)
         if not cycle and is_chaotic(tail, channel):
             return Survey(candidate, "chaotic", None, tail is not trace and not candidate.is_level, amplitudes)
+    if recurs and _is_shaken(candidate, time, level):
+        return Survey(candidate, "rest", None, False, amplitudes)
     moving = window.grows or time[-1] - window.over < 2 * period
     return Survey(candidate, "transient" if moving else "rest", None, True, amplitudes)
+
+
+def _is_shaken(candidate: Candidate, time: Array, level: Array) -> bool:
+    """Whether noise drives a stable circuit: it gets as loud elsewhere, and damped modes do not describe the whole."""
+    window = candidate.window
+    first, last = sorted((float(window.starts[0]), window.quiet))
+    margin = (last - first) / 2
+    elsewhere = level[(time < first - margin) | (time > last + margin)]
+    if candidate.is_level or elsewhere.max(initial=0.0) < max(window.levels) / 1.5:
+        return False
+    whole = candidate.subject.fit(time[0], time[-1], 2, plain=True)
+    return whole is None or whole.misfit > 2 * POOR
 
 
 def _is_ring_down(candidate: Candidate) -> bool:
