@@ -132,6 +132,8 @@ def _with_ending(candidate: Candidate) -> Survey:
     (trace, _, period, _), window, channel = candidate.subject, candidate.window, candidate.channel
     time, level, _ = amplitude_of(trace.averaged(period / PER_PERIOD), channel, period)
     amplitudes = (float(level[0]), float(level.max()), float(level[-1]))
+    if is_coarse_chaos(trace.values[:, channel]) and not find_cycle(trace.part(slice(-1000, None)), channel):
+        return Survey(candidate, "chaotic", None, False, amplitudes)
     later = level[len(level) // 2 :]
     recurs = candidate.is_level or later.min() / 1.5 < window.levels[0] < 1.5 * later.max()
     if recurs and _is_ring_down(candidate):  # which a drive starts again and again
@@ -143,8 +145,6 @@ def _with_ending(candidate: Candidate) -> Survey:
     for tail in [trace] * bool(recurs) + [trace.between(start, time[-1]) for start in starts]:
         if len(tail.time) < 2 * FEWEST_SAMPLES or tail.span < 2 * period:
             continue
-        if is_coarse_chaos(tail.values[:, channel]) and not find_cycle(tail, channel):
-            return Survey(candidate, "chaotic", None, False, amplitudes)
         if is_quiet(tail.values[:, channel]):
             return Survey(candidate, "rest", None, True, amplitudes)
         cycle = find_cycle(tail, channel)
