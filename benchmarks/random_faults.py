@@ -39,7 +39,11 @@ def bench(manner, draw):
     table = {**source.serve("serial" if manner == "serial" else "scpi"), "timeout": 0.3}
     table |= {"acknowledge": "OK"} if source.acknowledge else {}
     meter = Awkward() if source.slow else source
-    return source, meter, wired(table, meter.serve() if source.slow else None, duration=1.0, watchdog=2.5)
+    return (
+        source,
+        meter,
+        wired(table, {**meter.serve(), "timeout": 0.3} if source.slow else None, duration=1.0, watchdog=2.5),
+    )
 
 
 def start(folder, terminal):

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import sys
 import time
 from argparse import Namespace
 from pathlib import Path
@@ -13,6 +14,7 @@ from tdas.base.errors import InputError, TdasError
 from tdas.base.files import require_new, unused
 from tdas.cli.arguments import grid, overrides
 from tdas.cli.output import Outcome, emit, progress, remark
+from tdas.drivers.board import flashing
 from tdas.drivers.profile import known_profiles, load_profile
 from tdas.drivers.registry import known_drivers
 from tdas.experiment import demo as demonstration
@@ -22,9 +24,10 @@ from tdas.experiment.session import SessionOptions, run_to_end
 from tdas.live.server import steering
 from tdas.mock_instruments.bench import CIRCUITS, Bench
 from tdas.mock_instruments.server import MockServer
+from tdas.mock_instruments.uno import SimulatedUno
 
 # A converter that spans only positive voltages needs the circuit in the middle of its range.
-_LEVEL_SHIFTS = {"red-pitaya-slow": 0.9, "firmata": 2.5}
+_LEVEL_SHIFTS = {"red-pitaya-slow": 0.9, "firmata": 2.5, "board": 2.5}
 
 
 def _experiment(options: Namespace) -> procedures.Experiment:
@@ -118,17 +121,31 @@ def sweep(options: Namespace) -> Outcome:
     return Outcome({"points": points, "path": options.out}, f"{analysis}\n{hint}")
 
 
+def flash(options: Namespace) -> Outcome:
+    def may_overwrite() -> bool:
+        remark(f"The board on {options.port} holds another sketch, which cannot be brought back. Overwrite it? [y/N]")
+        return sys.stdin.readline().strip().lower() in ("y", "yes")
+
+    identity = flashing.flash(options.port, lambda: options.yes or may_overwrite())
+    return Outcome({"port": options.port, "firmware": identity}, f"Wrote and verified {identity} on {options.port}.")
+
+
 def mock(options: Namespace) -> None:
-    names = options.profile or ["generic"]
+    if options.board and options.profile:
+        raise InputError("--board and --profile each name the instrument. Give one of them.")
+    names = ["board"] if options.board else options.profile or ["generic"]
     shift = next((_LEVEL_SHIFTS[name] for name in names if name in _LEVEL_SHIFTS), 0.0)
+    shift *= options.circuit != "ngspice"  # a netlist has its own levels
     values = {"circuit": options.circuit, "offset": shift, "output_offset": shift, **overrides(options)}
     if shift and options.circuit == "oscillator":
         values.setdefault("amplitude", shift / 2)
     bench, port = Bench(**values), 5025 if options.port is None else options.port
     with contextlib.ExitStack() as stack:
         stack.callback(bench.circuit.close)
-        servers = [
-            stack.enter_context(MockServer(bench, name, port=port and port + place, serial=options.serial))
+        servers: list[SimulatedUno | MockServer] = [
+            stack.enter_context(SimulatedUno(bench))
+            if options.board
+            else stack.enter_context(MockServer(bench, name, port=port and port + place, serial=options.serial))
             for place, name in enumerate(names)
         ]
         facts = {"instruments": {name: server.table for name, server in zip(names, servers, strict=True)}}

@@ -157,6 +157,10 @@ def _parser() -> argparse.ArgumentParser:
     sub = command("theory.design", "Recommend a gain and a delay, with their margins.", "model")
     sub.add_argument("--max-gain", type=float, default=float("inf"), metavar="K", help="the largest gain to consider")
 
+    sub = command("bench.flash", "Put the firmware on an Arduino Uno or Nano.", settable=False)
+    sub.add_argument("port", metavar="PORT", help="its serial port, such as /dev/ttyACM0 or COM3")
+    sub.add_argument("--yes", "-y", action="store_true", help="overwrite another sketch without asking")
+
     sub = command("bench.mock", "Serve mock instruments on loopback, with a circuit behind them.")
     sub.add_argument(
         "--profile",
@@ -165,6 +169,7 @@ def _parser() -> argparse.ArgumentParser:
         help="a profile, serial or firmata (default generic; may be repeated)",
     )
     sub.add_argument("--port", type=int, help="of the first instrument (default 5025; 0 takes a free one)")
+    sub.add_argument("--board", choices=["uno"], help="run the firmware in simavr, on a pseudo-terminal")
     sub.add_argument("--serial", action="store_true", help="serve on a pseudo-terminal")
     sub.add_argument(
         "--circuit", default="oscillator", help="see `tdas list`; set its values as in --set growth_rate=2"

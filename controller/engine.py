@@ -1,5 +1,6 @@
 """The seam between a session and whatever runs its ticks."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 from tdas.controller.settings import Control
@@ -36,6 +37,21 @@ class Engine(Protocol):
     def bad(self) -> int:
         """How many ticks had a failed exchange or an unusable reading."""
 
+    @property
+    def lost(self) -> int:
+        """How many ticks ran, but never reached this computer."""
+
+    @property
+    def horizon(self) -> int:
+        """The last tick whose planned changes it wants by now."""
+
+    @property
+    def is_changing(self) -> bool:
+        """Whether a change that was to come at once has not yet been seen to begin."""
+
+    def rounded(self, control: Control) -> Control:
+        """The settings as they would be applied. Raises `InputError` if they cannot be."""
+
     def open(self) -> dict[str, str]:
         """Connect, leave the outputs at their safe values, and return each instrument's identification."""
 
@@ -45,8 +61,11 @@ class Engine(Protocol):
     def run(self, end: float) -> None:
         """Run some of the ticks before `end`, and return within about `POLL`."""
 
-    def retune(self, control: Control) -> None:
-        """Change the settings from the next tick on."""
+    def retune(self, control: Control, at: int | None, done: Callable[[], None]) -> None:
+        """Change the settings at a tick up to `horizon`, or at once. `done` is called when `tick` is their first."""
+
+    def finish_at(self, end: int) -> None:
+        """Hear that `pause` will follow when `tick` is `end`."""
 
     def pause(self) -> None:
         """Put the outputs at their safe values, and stay open."""

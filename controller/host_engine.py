@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 
 from tdas.controller.bad_ticks import BadTicks
 from tdas.controller.clock import Clock
@@ -19,6 +20,8 @@ _HEAD_START = 0.002  # s from starting or resuming to the first deadline, so tha
 class HostEngine(TimedLoop):
     """The timed loop as an `Engine`, which documents the methods."""
 
+    lost, is_changing = 0, False
+
     def __init__(
         self,
         clock: Clock,
@@ -33,6 +36,13 @@ class HostEngine(TimedLoop):
         self.virtual, self.tick, self._rate = clock.virtual, first_tick, rate
         self._block = _MOST_TICKS_AT_ONCE if self.virtual else min(_MOST_TICKS_AT_ONCE, max(1, int(POLL * rate)))
 
+    @property
+    def horizon(self) -> int:
+        return self.tick
+
+    def rounded(self, control: Control) -> Control:
+        return control
+
     def open(self) -> dict[str, str]:
         return self._rig.open(self._clock.now)
 
@@ -45,8 +55,12 @@ class HostEngine(TimedLoop):
         else:
             time.sleep(POLL)
 
-    def retune(self, control: Control) -> None:
+    def retune(self, control: Control, at: int | None, done: Callable[[], None]) -> None:
         self._feedback.retune(control)
+        done()
+
+    def finish_at(self, end: int) -> None:
+        pass  # no tick runs unless it is asked for
 
     def pause(self) -> None:
         if self._is_imminent():

@@ -124,7 +124,12 @@ class _Keeper:
 
     def _finish(self, ending: dict[str, Any]) -> None:
         timing = self._timing
-        summary = {"ticks": timing.ticks + self._lost, "missed": timing.missed, **ending, "lost": self._lost}
+        summary = {
+            "ticks": timing.ticks + self._lost,
+            "missed": timing.missed,
+            **ending,
+            "lost": self._lost + ending.get("lost", 0),
+        }
         summary |= {"io_latency": timing.io_latency, "jitter": timing.jitter}
 
         def seal() -> None:

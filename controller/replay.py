@@ -13,6 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tdas.base.files import PathLike
+from tdas.controller.board.twin import BoardFeedback
+from tdas.controller.board.units import Probe
 from tdas.controller.feedback import Feedback
 from tdas.controller.settings import Control, Input, Output
 from tdas.records.log import new_log
@@ -34,6 +36,36 @@ class Replay:
     """Samples missing from the log. Nothing after the first of them is compared."""
 
 
+class _Player:
+    """The law as a log's events set it: this computer's, or after a `board` event the board's twin."""
+
+    def __init__(self, rate: float, channels: tuple[Sequence[Input], Sequence[Output]]) -> None:
+        self._rate, self._channels = rate, channels
+        self._control = Control(0.0, 1 / rate, enabled=False)
+        self._host: Feedback | None = None
+        self._board: BoardFeedback | None = None
+
+    def take(self, event: Event) -> None:
+        if event.kind == "start":
+            self._host = None
+        elif event.kind == "board":
+            self._board = BoardFeedback(event.detail, self._control, *self._channels)
+        elif event.kind == "control":
+            self._control = Control(**event.detail)
+            if law := self._board or self._host:
+                law.retune(self._control)
+        elif event.kind == "probe" and self._board:
+            self._board.retune(self._control, Probe(**event.detail))
+        elif event.kind == "pause" and self._host:
+            self._host.rest()
+
+    def respond(self, tick: int, readings: Sequence[float]) -> Sequence[float]:
+        if self._board:
+            return self._board.respond(tick, readings)
+        self._host = host = self._host or Feedback(self._control, self._rate, *self._channels, trips=False)
+        return host.respond(tick, readings) or host.neutral(tick)
+
+
 def replay_ticks(
     recording: Recording,
     rate: float,
@@ -44,12 +76,11 @@ def replay_ticks(
     progress: Callable[[float], object],
 ) -> Replay:
     """Run `events`' settings over the recording's readings, and write the result to `out` if given."""
-    pending = deque(sorted((e for e in events if e.kind in ("start", "control", "pause")), key=lambda e: e.tick))
+    pending = deque(sorted(events, key=lambda e: e.tick))
     losses = [event for event in events if event.kind == "lost"]
     comparable = min((event.tick for event in losses), default=np.inf)
     offsets = [channel.offset for channel in channels[1]]
-    idle = Control(0.0, 1 / rate, enabled=False)
-    feedback: Feedback | None = None
+    player = _Player(rate, channels)
     difference = force = done = 0.0
     with contextlib.ExitStack() as stack:
         log = None if out is None else stack.enter_context(new_log(out, dataclasses.replace(header, kind="replay")))
@@ -57,17 +88,8 @@ def replay_ticks(
             outputs = []
             for tick, readings in zip(block["tick"].tolist(), block["input"].tolist(), strict=True):
                 while pending and pending[0].tick <= tick:
-                    event = pending.popleft()
-                    if event.kind == "start":
-                        feedback = None
-                    elif event.kind == "control" and feedback:
-                        feedback.retune(Control(**event.detail))
-                    elif event.kind == "control":
-                        feedback = Feedback(Control(**event.detail), rate, *channels, trips=False)
-                    elif feedback:
-                        feedback.rest()
-                feedback = feedback or Feedback(idle, rate, *channels, trips=False)
-                outputs.append(feedback.respond(tick, readings) or feedback.neutral(tick))
+                    player.take(pending.popleft())
+                outputs.append(player.respond(tick, readings))
             replayed = np.array(outputs)
             force = max(force, float(np.abs(replayed - offsets).max()))
             if "output" in block:  # NaN marks a write that failed

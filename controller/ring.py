@@ -12,6 +12,7 @@ import struct
 import sys
 import tempfile
 import uuid
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -104,6 +105,14 @@ class SampleRing(Ring):
         # At least 4 s of ticks and 65,536 rows; at most 262,144 rows (15 MB for one channel).
         super().__init__(row.size, 1 << min(18, max(16, int(4 * rate).bit_length())), name)
         self.channels, self.pack = channels, row.pack_into
+
+    def extend(self, whole: Sequence[NDArray[Any]], real: Sequence[NDArray[Any]]) -> None:
+        """Add rows, given as their two columns of whole numbers and their other columns."""
+        rows = np.column_stack((*(column.astype(np.int64).view(np.float64) for column in whole), *real))
+        data, first = rows.tobytes(), (self.written & self.mask) * self.size
+        fits = min(len(data), self.capacity * self.size - first)
+        self.memory[first : first + fits], self.memory[: len(data) - fits] = data[:fits], data[fits:]
+        self.header[0] += len(rows)
 
     def columns(self, data: bytes, origin: float, rate: float) -> dict[str, NDArray[Any]]:
         """Turn rows into the log's columns. The reading is dated to the middle of its exchange."""

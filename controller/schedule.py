@@ -30,20 +30,23 @@ class Schedule:
         """Ask for a change at a tick, or as soon as possible. Any thread may call this."""
         self._requests.append((tick, changes))
 
-    def due(self, now: int) -> Iterator[Table]:
-        """Take the changes that apply before the tick `now`, in order."""
+    def due(self, now: int, horizon: int) -> Iterator[tuple[int | None, Table]]:
+        """Take the changes up to the tick `horizon` in order, each with its tick; None for those due by `now`."""
         while self._requests:
             tick, changes = self._requests.popleft()
             if tick is None and "enabled" in changes:  # a switch by hand outranks control.start
                 self._planned = [change for change in self._planned if change != self._switch_on]
             bisect.insort(self._planned, (max(tick or 0, now), changes), key=lambda change: change[0])
-        while self._planned and self._planned[0][0] <= now:
-            yield self._planned.pop(0)[1]
-        kick = None
-        while self._next_kick and self._next_kick[0] <= now:  # those that a pause has passed over are not made up
-            kick, self._next_kick = self._next_kick[1], next(self._kicks, None)
-        if kick:
-            yield kick
+        taken, kicks = [], list[Change]()
+        while self._planned and self._planned[0][0] <= horizon:
+            taken.append(self._planned.pop(0))
+        while self._next_kick and self._next_kick[0] <= horizon:
+            if self._next_kick[0] <= now:  # those that a pause has passed over are not made up
+                kicks.clear()
+            kicks.append(self._next_kick)
+            self._next_kick = next(self._kicks, None)
+        for tick, changes in sorted(taken + kicks, key=lambda change: max(change[0], now)):
+            yield tick if tick > now else None, changes
 
     def uninterrupted(self, end: float) -> float:
         """The tick of the next change, or `end` if that comes first."""

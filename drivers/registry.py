@@ -10,6 +10,7 @@ _BUILT_IN = {
     "scpi": "tdas.drivers.scpi:ScpiDriver",
     "serial": "tdas.drivers.line:LineDriver",
     "firmata": "tdas.drivers.firmata:FirmataDriver",
+    "board": "tdas.drivers.board.driver:BoardDriver",
     "mock": "tdas.mock_instruments.driver:MockDriver",
 }
 

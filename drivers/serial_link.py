@@ -58,7 +58,17 @@ class SerialLink:
         # USB adapters otherwise hold small packets for 16 ms. Only Linux can switch this, and not on a pty.
         with contextlib.suppress(AttributeError, NotImplementedError, ValueError):
             getattr(self._port, "set_low_latency_mode")(True)  # noqa: B009 (absent on Windows)
+        if sys.platform == "win32":  # its 4 kB hold a tenth of a second from our board
+            with contextlib.suppress(*_FAILURES):
+                self._port.set_buffer_size(rx_size=1 << 17)
         return True
+
+    def pulse_reset(self) -> None:
+        """Reset an Arduino through DTR and RTS, where the port has them."""
+        with contextlib.suppress(*_FAILURES):
+            for level in (False, True) if self._port else ():
+                self._port.dtr = self._port.rts = level  # type: ignore[union-attr]
+                time.sleep(0.1)
 
     def drop(self) -> None:
         """Close the port."""

@@ -12,12 +12,15 @@ from tdas.base.arrays import Array
 from tdas.base.errors import InstrumentError, LinkError
 from tdas.base.units import show
 from tdas.controller import signals
+from tdas.controller.board.units import Units
 from tdas.controller.settings import Output
+from tdas.drivers.board.driver import MAX_RATE
 from tdas.drivers.claims import claim
 from tdas.drivers.conformance import CHECKS, Subject, reaches_its_limits_and_returns_to_safety
 from tdas.drivers.protocol import Driver
 from tdas.drivers.registry import make_driver
 from tdas.experiment.model import Experiment
+from tdas.experiment.on_board import as_run
 from tdas.experiment.session import Session
 
 _SHORTEST_LOOK, _LONGEST_LOOK = 0.5, 2.0  # s of reading; the longer one while the value seldom changes
@@ -63,7 +66,12 @@ def check(experiment: Experiment, *, move_outputs: bool = False) -> Check:
     With it, the first output is stepped through half its range; wire it to the first input to get the true
     latency, gain and offset.
     """
-    found = _with_outputs(experiment.without_control()) if move_outputs else _inputs_only(experiment)
+    experiment, units = as_run(experiment)
+    found = _with_outputs(experiment.without_control(), units) if move_outputs else _inputs_only(experiment)
+    if units:  # its ticks do not wait for this computer
+        latency = 1 / units.rate if found.gain is None else found.io_latency
+        notes = [*found.notes[-1:] * move_outputs, "The board runs the law itself, with a latency of one tick."]
+        found = dataclasses.replace(found, max_rate=MAX_RATE, io_latency=latency, notes=notes, update_rate=None)
     if found.max_rate < experiment.loop.rate and experiment.loop.clock == "wall":
         found.notes.append(f"loop.rate ({show(experiment.loop.rate, 'Hz')}) is more than this sustains. Lower it.")
     return found
@@ -124,7 +132,7 @@ def _force_at(output: Output, share: float) -> float:
     return (output.limits[0] + share * (output.limits[1] - output.limits[0]) - output.offset) / output.scale
 
 
-def _with_outputs(experiment: Experiment) -> Check:
+def _with_outputs(experiment: Experiment, board: Units | None) -> Check:
     rate = experiment.loop.rate
     with Session(_paced(experiment, rate)) as session:
         rows = session.acquire(max(0.5, 20 / rate))
@@ -132,13 +140,15 @@ def _with_outputs(experiment: Experiment) -> Check:
     max_rate = _SLACK / (float(np.percentile(half_read + rows.read("latency"), 90)) + 2e-6)
     timed = Check(session.identities, 2 * float(np.median(half_read)), max_rate, float(np.median(rows.read("latency"))))
 
-    fine, output = min(max_rate, 20 * rate, 20e3), experiment.outputs[0]
-    steps = []
+    fine, output = rate if board else min(max_rate, 20 * rate, 20e3), experiment.outputs[0]
+    steps = list[tuple[Array, Array, Array]]()
     with Session(_paced(experiment, fine)) as session, session.continuous():
         for share in (0.25, 0.75) * 4:
             session.retune(bias=_force_at(output, share))
             rows = session.acquire(max(0.25, 12 / fine))
             good = np.isfinite(rows.input[:, 0] + rows.output[:, 0])
+            if steps and len(steps[-1][2]):  # on the board, a change begins some ticks into the leg
+                good &= np.logical_or.accumulate(rows.output[:, 0] != steps[-1][2][-1])
             steps.append((rows.time[good], rows.input[good, 0], rows.output[good, 0]))
     found = _loopback(timed, steps, fine)
     if found.gain is None:  # otherwise the meter's slowness is part of the latency

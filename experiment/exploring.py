@@ -85,11 +85,8 @@ class Explorer:
                     circuit.dither(min(self._size, 0.6 * circuit.headroom), 3.5, level)
                     self._size *= math.sqrt(min(max(0.5 * level / (circuit.amplitude + 1e-300), 0.5), 2))
                 circuit.until(lambda: circuit.amplitude < level / 3, 2)
-                circuit.tap(sign * self._size * _TAP * circuit.period / width, width)  # strong, to pass any dead zone
-                circuit.step(circuit.period / 2)
-                session.retune(enabled=False)
-                circuit.until(lambda: circuit.peak > 0.8 * level, 4, 1 / 8)
-                session.retune(enabled=True)
+                # The tap is short and strong, to pass any dead zone.
+                circuit.release(sign * self._size * _TAP * circuit.period / width, width, 0.8 * level)
                 circuit.step(circuit.period)
             circuit.until(lambda: circuit.amplitude < level / 10, 3)
         self._records.append(circuit.take())

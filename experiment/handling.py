@@ -8,14 +8,16 @@ import math
 import random
 from collections import deque
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from tdas.analysis.measurement.disturbances import set_aside
+from tdas.analysis.measurement.glance import likeness, noise_of, period_of, without_spikes
 from tdas.analysis.measurement.probing import CHIPS_PER_PERIOD
 from tdas.analysis.measurement.record import Record
-from tdas.analysis.measurement.trace import clipped, likely_periods, sines
+from tdas.analysis.measurement.trace import clipped, sines
 from tdas.base.arrays import Array, on_even_grid
 from tdas.base.errors import InputError, NoSolutionError
 from tdas.base.units import LARGEST_READING, show
@@ -24,7 +26,7 @@ from tdas.experiment.session import Session
 from tdas.records.timing import stalled
 
 _LONGEST_LOOK = 1 << 15  # ticks; the period may be up to a quarter of this
-_STRONGEST_KICK = 0.7  # of the headroom; the rest is for the law
+STRONGEST_KICK = 0.7  # of the headroom; the rest is for the law
 _OVERDRIVEN = 1.6  # times the free amplitude; a circuit need not survive much more
 _DIED_AWAY = 0.03  # of the largest amplitude; chaos does not stay so low for four periods
 _KICKS = (0.01, -0.04, 0.16, -0.6, 0.9)  # of the headroom
@@ -34,6 +36,17 @@ def require_headroom(experiment: Experiment) -> None:
     """Refuse outputs that cannot push both ways."""
     if any(output.headroom <= 0 for output in experiment.outputs):
         raise InputError("outputs.offset lies on a limit, so the force has only one sign. Put it between the limits.")
+
+
+class Trial(NamedTuple):
+    """How a setting ran from an amplitude."""
+
+    start: float
+    """When it was switched on, in s."""
+    size: float
+    """Of the shaking, for next time."""
+    quick: bool
+    """Whether the signal was gone within a few periods."""
 
 
 class Handler:
@@ -48,6 +61,7 @@ class Handler:
         self.period = self.noise = self.centre = 0.0
         self.free = 0.0
         """The largest amplitude seen without control: the limit cycle's, if it was reached."""
+        self.max_gain = math.inf
         self.stable = False
         self.saturated = False
         """Whether an output was at a limit in the last step."""
@@ -57,6 +71,7 @@ class Handler:
         """Whether the free signal is flat at its top or bottom."""
         self.peak = 0.0
         """The signal's largest distance from `centre` in the last step."""
+        self._rounding = 0.0  # the rms of the converter's steps, which a reading that sticks at one of them hides
         self._signs = random.Random(0)
         self._recent: Array = np.empty((3, 0))  # times, readings and latencies, a period's worth
         self._taken: deque[Record] = deque(maxlen=8000)
@@ -74,15 +89,20 @@ class Handler:
         if self._output.slew:
             self.slewing = bool((np.abs(np.diff(samples.output[:, 0])) > 0.999 * self._output.slew / self.rate).any())
         recent = np.hstack((self._recent, (record.time, record.signal, record.latency)))
-        swing = _without_spikes(np.abs(recent[1] - self.centre))
+        swing = without_spikes(np.abs(recent[1] - self.centre))
         self.peak = float(swing[self._recent.shape[1] :].max(initial=0.0))
         self._recent = recent[:, -max(round(self.period * self.rate), 4) :]
 
+    @property
+    def gathered(self) -> Record:
+        """All samples since the last `take`."""
+        return Record(*map(np.concatenate, zip(Record(*np.empty((4, 0))), *self._taken, strict=True)))
+
     def take(self) -> Record:
-        """All samples since the last call."""
-        pieces = [Record(*np.empty((4, 0))), *self._taken]
+        """Return `gathered`, and start anew."""
+        record = self.gathered
         self._taken.clear()
-        return Record(*map(np.concatenate, zip(*pieces, strict=True)))
+        return record
 
     @property
     def amplitude(self) -> float:
@@ -111,19 +131,23 @@ class Handler:
         time, signal, _, _ = record
         if len(time) < 20:
             return self.amplitude, self.amplitude
-        if (noise := _noise_of(record, self.period)) < self.noise / 2:  # a loud signal's kinks passed for noise
+        self._rounding = float(np.min(np.diff(np.unique(signal)) / math.sqrt(12), initial=self._rounding))
+        if (
+            noise := max(noise_of(record, self.period), self._rounding)
+        ) < self.noise / 2:  # a loud signal's kinks passed for noise
             self.noise = noise
         self.centre = float(np.median(signal))
         both = set_aside(time, signal, 1 / self.rate, is_cycle=False)[0], signal
         # Of the quieter periods, as a spike makes the circuit ring for a few.
         without, with_lines = (np.percentile([part.std() for part in np.array_split(x, 8)], 35) for x in both)
-        return float(without), float(with_lines)
+        least = 2 * self._rounding  # rounding with no noise to dither it is no random error, and counts double
+        return max(float(without), least), max(float(with_lines), least)
 
     def _last_period(self) -> Array:
         """Its readings. Those around a gap do not cover a period evenly, so a sine through them stands in."""
         time, signal, latency = self._recent
         if len(time) < 8 or np.diff(time).max() < max(self.period / 8, 1.5 / self.rate):
-            return _without_spikes(signal)
+            return without_spikes(signal)
         sound = ~stalled(latency, self.rate)
         sine = np.linalg.lstsq(sines(time[sound] / self.period), signal[sound], rcond=0.05)[0]
         return np.asarray(sines(np.arange(len(time)) / len(time)) @ sine)
@@ -159,11 +183,13 @@ class Handler:
         falling = levels[-1] < 0.5 * levels[0] and bool((np.diff(levels[::-4]) > 0).all())
         self.stable = self.stable or falling or max(last) < 5 * self.noise
         self.free = self.free if self.stable else max(levels[-1], float(np.mean(last)))
-        signal = self._per_tick(self.take().cleaned().sound())[-round(12 * self.period * self.rate) :]
+        record = self.take().cleaned().sound()
+        signal = self._per_tick(record)[-round(12 * self.period * self.rate) :]
         self.centre = float(signal.mean() if len(signal) and not self.stable else self._last_period().mean())
+        self._rounding = float(np.diff(np.unique(record.signal)).min(initial=self.free / 20)) / math.sqrt(12)
         self.clips = bool(len(signal) and clipped(signal).mean() > 0.1)
         if not self.stable and len(signal) > 3 * self.period * self.rate:
-            self.period = _period_of(signal, self.rate) / self.rate or self.period
+            self.period = period_of(signal, self.rate) / self.rate or self.period
 
     def _per_tick(self, record: Record) -> Array:
         """The signal with its missed ticks filled in, so that a period can be counted in samples."""
@@ -177,9 +203,9 @@ class Handler:
             self.step(ticks / self.rate)
             record = self.take().cleaned().sound()
             signal = self._per_tick(record)
-            if len(record.time) >= 20 and (period := _period_of(signal, self.rate)):
+            if len(record.time) >= 20 and (period := period_of(signal, self.rate)):
                 break
-            moving = len(signal) > 8 and np.ptp(signal) > 0 and _likeness(signal, 2) > 0.8
+            moving = len(signal) > 8 and np.ptp(signal) > 0 and likeness(signal, 2) > 0.8
             if ticks >= _LONGEST_LOOK or not (moving or (kick := next(kicks, 0.0))):
                 raise NoSolutionError(
                     "No oscillation shows, not even after kicks of the output. Check the probe, the supply and the "
@@ -191,7 +217,7 @@ class Handler:
                 self.session.retune(bias=kick * self.headroom)
             ticks = round(ticks * (2 if moving else 1.5))
         self.period, width = period / self.rate, round(period)
-        self.noise = _noise_of(record, self.period)
+        self.noise = noise_of(record, self.period)
         self.free = math.sqrt(2) * max(
             float(signal[at : at + width].std()) for at in range(0, len(signal) - width, width)
         )
@@ -217,15 +243,16 @@ class Handler:
         self.until(over, limit)
         return self.amplitude <= level
 
-    def shake(self, size: float, limit: float, detuning: float = 1.0, done: Callable[[], bool] = bool) -> None:
-        """Add a square wave to the force, at the circuit's frequency over `detuning`, for `limit` periods."""
+    def shake(self, size: float, limit: float, level: float) -> float:
+        """Add a square wave to the force until the amplitude is `level`, or for `limit` periods. Return how many."""
         start = self.session.time
-        for half in range(1, round(2 * limit / detuning) + 1):
+        for half in range(1, round(2 * limit) + 1):
             self.session.retune(bias=size * (-1) ** half)
-            self.step(start + half * detuning * self.period / 2 - self.session.time)
-            if done():
+            self.step(start + half * self.period / 2 - self.session.time)
+            if self.amplitude >= level or self.peak > 1.5 * level + 4 * self.noise:
                 break
         self.session.retune(bias=0.0)
+        return (self.session.time - start) / self.period
 
     def dither(self, size: float, limit: float, ceiling: float = math.inf) -> None:
         """Add a force of random sign for `limit` periods. It rests while the signal is further out than `ceiling`."""
@@ -239,9 +266,38 @@ class Handler:
 
     def tap(self, size: float, width: float) -> None:
         """One pulse of force, cut to the headroom."""
-        self.session.kick(math.copysign(min(abs(size), _STRONGEST_KICK * self.headroom), size))
+        self.session.kick(math.copysign(min(abs(size), STRONGEST_KICK * self.headroom), size))
         self.step(width)
         self.session.kick(0.0)
+
+    def release(self, size: float, width: float, ceiling: float) -> None:
+        """Tap, and switch control off until the signal reaches `ceiling`, or for four periods."""
+        self.tap(size, width)
+        self.step(self.period / 2)
+        self.session.retune(enabled=False)
+        self.until(lambda: self.peak > ceiling, 4, 1 / 8)
+        self.session.retune(enabled=True)
+
+    def try_setting(self, gain: float, delay: float, level: float, cap: float, size: float) -> Trial:
+        """Shake up to `level`, and run a setting until the signal fades or reaches `cap`."""
+        size = self.excite(level, size)
+        start = self.session.time
+        self.session.retune(gain=gain, delay=delay)
+
+        def over() -> bool:
+            faded = self.amplitude < max(self.noise, 1e-3 * level)
+            late = self.session.time - start > 4 * delay + 8 * self.period
+            return self.saturated or self.peak > cap or (faded and late)
+
+        self.until(over, math.ceil(24 + 4 * delay / self.period), 0.25)
+        return Trial(
+            start, size, self.session.time - start < 4 * delay + 10 * self.period and self.amplitude < level / 5
+        )
+
+    def kick_setting(self, gain: float, delay: float, start: float, kicks: Callable[[], None]) -> float:
+        """Give `kicks` under the setting that was tried at `start`. Return since when it has been in force."""
+        kicks()
+        return start
 
     def kick(self, size: float, count: int, level: float, ceiling: float = math.inf) -> None:
         """Give pulses of a quarter period, each time waiting for the answer to fade, but stopping at `ceiling`.
@@ -264,66 +320,10 @@ class Handler:
     def excite(self, level: float, size: float) -> float:
         """Shake, ever harder from `size`, until the amplitude reaches `level`. Return the size for next time."""
         for _ in range(12):
-            start = self.session.time
-            self.shake(size, 3, done=lambda: self.amplitude >= level or self.peak > 1.5 * level + 4 * self.noise)
-            if self.session.time - start < 2.7 * self.period:
-                return size if self.session.time - start > 1.2 * self.period else size / 1.5
+            if (periods := self.shake(size, 3, level)) < 2.7:
+                return size if periods > 1.2 else size / 1.5
             if self.stable and size >= self.headroom:
                 break
             size *= min(max(level / (self.amplitude + 1e-300), 1.3), 4)
             size = min(size, self.headroom) if self.stable else size
         return size
-
-
-def _without_spikes(signal: Array) -> Array:
-    """With each lone reading that lies far outside the range of all the others replaced by their median."""
-    if len(signal) < 8:
-        return signal
-    _, low, *_, high, _ = np.sort(signal)
-    return np.where(np.abs(signal - (low + high) / 2) > 1.5 * (high - low), np.median(signal), signal)
-
-
-def _noise_of(record: Record, period: float) -> float:
-    """What eight readings do not foretell of the next. Uneven steps would pass for noise, so they are left out.
-
-    Where too few even ones remain, what a sine through the nine leaves over may be a closer bound.
-    """
-    windows, times = (np.lib.stride_tricks.sliding_window_view(column, 9) for column in (record.signal, record.time))
-    steps = np.diff(times)
-    unevenness = np.ptp(steps, axis=1) / np.median(steps)
-    tolerated = max(0.2, np.sort(unevenness)[:40][-1])
-    past = windows[unevenness <= tolerated] - record.signal.mean()
-    design = np.column_stack((past[:, :-1], np.ones(len(past))))
-    noise = float((past[:, -1] - design @ np.linalg.lstsq(design, past[:, -1])[0]).std())
-    if tolerated <= 0.2:
-        return noise
-    basis, readings = sines(times / period), windows[..., None]
-    left = ((readings - basis @ (np.linalg.pinv(basis) @ readings)) ** 2).sum(axis=1)
-    return min(noise, math.sqrt(np.median(left) / 5.35))  # the median of χ² with six degrees of freedom
-
-
-def _likeness(signal: Array, lag: int) -> float:
-    """The correlation of a signal with itself `lag` samples later."""
-    early, late = signal[:-lag] - signal[:-lag].mean(), signal[lag:] - signal[lag:].mean()
-    return float(early @ late / (np.linalg.norm(early) * np.linalg.norm(late) + 1e-300))
-
-
-def _period_of(signal: Array, rate: float) -> float:
-    """In samples; zero unless four periods of a clear oscillation are there. It may ride on a slower motion."""
-    if len(signal) < 20:
-        return 0.0
-    time = np.arange(len(signal)) / rate
-    signal = set_aside(time, signal, 1 / rate, is_cycle=True)[0]
-    strongest, *others = likely_periods(signal)
-    # A sine is like itself after a period and opposite after half of one: a contrast of 2, where noise gives 0.3.
-    # A clean cycle comes first. Chaos may switch slowly between lobes, with the oscillation on top of that.
-    for period, contrast in [
-        (strongest, 1.4),
-        *((other, 0.9) for other in others if other < strongest),
-        (strongest, 0.75),
-    ]:
-        if 4 <= period <= len(signal) / 4:
-            quick = signal - scipy.ndimage.uniform_filter1d(signal, round(period)) * (period != strongest)
-            if _likeness(quick, round(period)) - _likeness(quick, round(period / 2)) > contrast:
-                return period
-    return 0.0

@@ -137,7 +137,8 @@ def _altered(recording: Recording, overrides: Table) -> tuple[Experiment, list[E
     played = Experiment.from_table(overridden({**table, "control": base}, overrides))
     changes = {key[8:]: getattr(played.control, key[8:]) for key in overrides if key.startswith("control.")}
     if "start" in changes or ("control" not in table and not any(detail["enabled"] for detail in settings) and changes):
-        return played, _planned(played)  # the log's own switching no longer applies
+        boards = [event for event in recording.events if event.kind == "board"]
+        return played, boards + _planned(played)  # the log's own switching no longer applies
     events = [e._replace(detail={**e.detail, **changes}) if e.kind == "control" else e for e in recording.events]
     return played, events
 

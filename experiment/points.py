@@ -1,6 +1,5 @@
 """Measuring one setting on the circuit itself, stable or not: hold, shake, switch over, stop in time."""
 
-import math
 from typing import NamedTuple
 
 from tdas.analysis.measurement.record import Record
@@ -8,11 +7,12 @@ from tdas.analysis.model import Model
 from tdas.analysis.prediction.design import design
 from tdas.base.errors import InputError, NoSolutionError
 from tdas.controller.settings import Control
-from tdas.experiment.handling import Handler, require_headroom
+from tdas.experiment.board_handling import handler_for
+from tdas.experiment.handling import Trial, require_headroom
 from tdas.experiment.model import Experiment
 from tdas.experiment.session import Session
 
-_KICKS = 3
+_KICKS = 4
 _LINEAR = 0.2  # of the limit cycle; a cubic loss is 4 % of the growth there
 
 
@@ -42,7 +42,7 @@ class PointMeter:
     """Measures settings one after another. The caller keeps the session `continuous` around each."""
 
     def __init__(self, session: Session, hold: Control) -> None:
-        self._session, self._hold, self._circuit = session, hold, Handler(session)
+        self._session, self._hold, self._circuit = session, hold, handler_for(session)
         self._size = 0.0  # of the shaking, for unit amplitude
 
     def _largest(self, gain: float) -> float:
@@ -63,34 +63,26 @@ class PointMeter:
             circuit.step(2 * circuit.period)
             circuit.centre = float(circuit.take().sound().signal.mean())
         cap = min(self._largest(gain), 3 * self._largest(hold.gain))
-        start, level = self._try(gain, delay, cap, 0.3)
+        trial, level = self._try(gain, delay, cap, 0.3)
         if circuit.amplitude < level / 5 and level < 200 * circuit.noise:  # it decays: start louder, to see more of it
-            start, level = self._try(gain, delay, cap, 0.7)
+            trial, level = self._try(gain, delay, cap, 0.7)
         for share in (0.3, 0.01):  # a growth so quick that it was over too soon needs a fainter start
-            if self._session.time - start < delay + 3 * circuit.period and level > 1.01 * share * cap:
-                start, level = self._try(gain, delay, cap, share)
-        quick = self._session.time - start < 4 * delay + 10 * circuit.period and circuit.amplitude < level / 5
-        if quick:  # one decay is too short to show its exponents well
-            circuit.kick(4 * self._size * level, _KICKS, level, cap + 3 * circuit.noise)
-        return Point(round(start * circuit.rate), circuit.take(), quick)
+            if self._session.time - trial.start < delay + 3 * circuit.period and level > 1.01 * share * cap:
+                trial, level = self._try(gain, delay, cap, share)
+        start, ceiling = trial.start, cap + 3 * circuit.noise
+        if trial.quick:  # one decay is too short to show its exponents well
+            start = circuit.kick_setting(gain, delay, start, lambda: circuit.kick(trial.size, _KICKS, level, ceiling))
+        record = circuit.take()
+        return Point(round(start * circuit.rate), record.part(record.time > start - 0.5 / circuit.rate), trial.quick)
 
-    def _try(self, gain: float, delay: float, cap: float, share: float) -> tuple[float, float]:
-        """Run the setting from `share` of the amplitude `cap`. Return when it began, and from which amplitude."""
+    def _try(self, gain: float, delay: float, cap: float, share: float) -> tuple[Trial, float]:
+        """Run the setting from `share` of the amplitude `cap`. Return how that went, and from which amplitude."""
         circuit = self._circuit
         level = max(share * cap, min(3 * circuit.noise, 0.3 * cap))
         self._settle(level / 2)
-        self._size = circuit.excite(level, self._size * level) / level
-        circuit.take()
-        start = self._session.time
-        self._session.retune(gain=gain, delay=delay)
-
-        def over() -> bool:
-            faded = circuit.amplitude < max(circuit.noise, 1e-3 * level)
-            late = self._session.time - start > 4 * delay + 8 * circuit.period
-            return circuit.saturated or circuit.peak > cap + 3 * circuit.noise or (faded and late)
-
-        circuit.until(over, math.ceil(24 + 4 * delay / circuit.period), 0.25)
-        return start, level
+        trial = circuit.try_setting(gain, delay, level, cap + 3 * circuit.noise, self._size * level)
+        self._size = trial.size / level
+        return trial, level
 
     def _settle(self, level: float) -> None:
         circuit, hold = self._circuit, self._hold

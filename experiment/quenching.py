@@ -51,7 +51,7 @@ def _alike(setting: tuple[float, float], tried: _Attempt) -> bool:
 
 def max_gain(circuit: Handler) -> float:
     """A gain at which the noise alone would fill the output's range is of no use."""
-    return circuit.headroom / (4 * circuit.noise + 1e-300)
+    return min(circuit.headroom / (4 * circuit.noise + 1e-300), circuit.max_gain / 2)
 
 
 def probe(circuit: Handler, say: Callable[[str], object]) -> Resonance:
@@ -84,7 +84,10 @@ def _probed(circuit: Handler, size: float, periods: float) -> Record:
             "linear one, give [plant] and use `tdas design`.",
             "too unstable",
         )
-    return circuit.take().cleaned()
+    record = circuit.take()
+    return record.part(
+        slice(int((record.force != record.force[0]).argmax()) * bool(circuit.session.board), None)
+    ).cleaned()
 
 
 class Quencher:

@@ -22,7 +22,7 @@ class RunResult:
     bad: int
     """Ticks with a failed exchange or an unusable reading."""
     lost: int = 0
-    """Ticks that ran but are not in the log, because the disk stalled."""
+    """Ticks that ran but are not in the log, because the disk stalled or the board's frames were damaged."""
     io_latency: float = 0.0
     """The median time from the middle of a reading to the end of its write."""
     jitter: dict[str, float] = field(default_factory=dict)

@@ -10,16 +10,17 @@ import math
 import os
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from tdas.base.errors import InputError, TdasError
+from tdas.base.errors import TdasError
 from tdas.base.files import PathLike, require_new
 from tdas.base.tables import Table
 from tdas.base.units import positive
 from tdas.controller import keeper_link, signals
 from tdas.controller.bad_ticks import BadTicks
+from tdas.controller.board.engine import BoardEngine
 from tdas.controller.clock import Clock, VirtualClock, WallClock, undisturbed
 from tdas.controller.engine import POLL, Engine
 from tdas.controller.feedback import Feedback, Tripped
@@ -27,13 +28,15 @@ from tdas.controller.host_engine import HostEngine
 from tdas.controller.recorder import Recorder
 from tdas.controller.ring import MessageRing
 from tdas.controller.schedule import Schedule, repeated_kicks
-from tdas.controller.settings import first_tick
+from tdas.controller.settings import Control, first_tick
 from tdas.controller.status import Display
 from tdas.drivers.protocol import Driver
 from tdas.drivers.rig import Rig
 from tdas.experiment.life_cycle import Interruptions, State
-from tdas.experiment.model import Experiment, logged
+from tdas.experiment.model import Experiment
+from tdas.experiment.on_board import as_run
 from tdas.experiment.result import RunEnded, RunResult
+from tdas.experiment.settings_in_force import Cue, SettingsInForce
 from tdas.records.recording import Recording
 
 _LOGGED_BAD_TICKS = 500  # later ones are only counted, so that they cannot crowd out other events
@@ -57,8 +60,8 @@ class SessionOptions:
 class Session:
     """Opens the instruments and, if `out` is given, the log. Use it in a `with`.
 
-    `retune` and `stop` may be called from any thread. `options`, `engine`, `recorder`, `kick` and `log_event`
-    serve the package's own procedures, and may change between releases.
+    `retune` and `stop` may be called from any thread. `options`, `engine`, `board`, `recorder`, `kick`, `play` and
+    `log_event` serve the package's own procedures, and may change between releases.
     """
 
     def __init__(
@@ -70,30 +73,32 @@ class Session:
         options: SessionOptions | None = None,
     ) -> None:
         options = options or SessionOptions()
+        experiment, units = as_run(experiment)
         loop, resuming = experiment.loop, options.resume_at is not None
         self.experiment = experiment
         self.result: RunResult | None = None
         """Set once the session has ended."""
-        self.control, planned = experiment.timeline()
-        start = self.control.start
-        kicks = experiment.kicks and repeated_kicks(
-            experiment.kicks.size, *experiment.kicks.ticks(self.control, loop.rate)
-        )
+        control, planned = experiment.timeline()
+        start = control.start
+        kicks = experiment.kicks and repeated_kicks(experiment.kicks.size, *experiment.kicks.ticks(control, loop.rate))
         switch_on = (first_tick(start, loop.rate), {"enabled": True}) if start else None
-        self._schedule, self._kick = Schedule(planned, switch_on, kicks or iter(())), 0.0
+        self._schedule = Schedule(planned, switch_on, kicks or iter(()))
         self._rate, self._mailbox = loop.rate, options.mailbox
         rig = experiment.rig()
         self._path = out if out is None or resuming else require_new(out, ".h5")
         self.recorder = Recorder(len(experiment.inputs), loop.rate)
-        self.engine: Engine = HostEngine(
+        samples, first = self.recorder.samples, options.resume_at or 0
+        self.board = units and BoardEngine(rig, units, control, samples, self.log_event, first)
+        self.engine: Engine = self.board or HostEngine(
             options.clock or (VirtualClock() if loop.clock == "virtual" else WallClock()),
             loop.rate,
             rig,
-            Feedback(self.control, loop.rate, experiment.inputs, experiment.outputs),
-            self.recorder.samples,
+            Feedback(control, loop.rate, experiment.inputs, experiment.outputs),
+            samples,
             BadTicks(loop.max_bad_ticks, loop.max_bad_share, self._log_bad_tick),
-            options.resume_at or 0,
+            first,
         )
+        self._settings = SettingsInForce(control, self.engine, len(experiment.inputs), loop.rate, self.log_event)
         self._state = State.READY
         self._continuous_depth = 0
         self._stop = threading.Event()
@@ -118,6 +123,11 @@ class Session:
             raise RunEnded(result)
 
     @property
+    def control(self) -> Control:
+        """The present settings."""
+        return self._settings.control
+
+    @property
     def time(self) -> float:
         """When the next tick is due, in s from the first."""
         return self.engine.tick / self._rate
@@ -134,13 +144,19 @@ class Session:
 
     def retune(self, at: float | None = None, **changes: Any) -> None:
         """Change fields of `Control`, now or `at` a time of the run. `enabled=False` switches control off."""
-        self.control.changed(changes).check(len(self.experiment.inputs), self._rate)
+        self._settings.checked(changes)
         tick = None if at is None else first_tick(positive(at, "s", "at", or_zero=True), self._rate)
         self._schedule.request(changes, tick)
 
     def kick(self, size: float) -> None:
         """Add a force until the next call. Unlike a change of `bias`, it does not start a new stretch of the log."""
         self._schedule.request({"kick": size})
+
+    def play(self, cues: Sequence[Cue]) -> list[float]:
+        """Have the board time a sequence in the next leg. The list that is returned fills with when each cue began."""
+        assert self.board
+        self._apply_due(self.engine.tick)
+        return self._settings.play(self.board, cues)
 
     def stop(self) -> None:
         """Ask the running leg to end the session."""
@@ -184,7 +200,7 @@ class Session:
                 with undisturbed(loop.cpu, loop.realtime):
                     self._resume()
                     end = engine.tick + ticks
-                    while engine.tick < end and self._attend():
+                    while self._attend(end) and (engine.tick < end or engine.is_changing):
                         before = samples.written
                         engine.run(self._schedule.uninterrupted(end))
                         if chunks is not None:
@@ -203,7 +219,7 @@ class Session:
         if before == State.READY:
             self.engine.start()
             self.log_event("start", origin=self.engine.origin, date=datetime.datetime.now().astimezone().isoformat())
-            self.log_event("control", **logged(self.control))
+            self._settings.log()
         elif before == State.PAUSED:
             self.engine.resume()
 
@@ -214,8 +230,8 @@ class Session:
             self.log_event("pause")
             self.recorder.announce(keeper_link.IDLE)
 
-    def _attend(self) -> bool:
-        """See to all that is not the engine's business. Return whether to go on."""
+    def _attend(self, end: float) -> bool:
+        """See to all that is not the engine's business, in a leg up to the tick `end`. Return whether to go on."""
         if self.engine.virtual:
             self.recorder.wait_for_room(lambda: self._interruptions.signal is not None)
         if not self.recorder.beat():
@@ -226,25 +242,15 @@ class Session:
                     self.stop()
                 else:
                     self._schedule.request(command)
-        for changes in self._schedule.due(self.engine.tick):
-            self._apply(changes)
+        if self.engine.tick < end:
+            self._apply_due(self.engine.horizon if self._continuous_depth else min(self.engine.horizon, end - 1))
+        if not self._continuous_depth and end < math.inf:
+            self.engine.finish_at(int(end))
         return self._interruptions.signal is None and not self._stop.is_set()
 
-    def _apply(self, changes: Table) -> None:
-        if "kick" in changes:
-            self._kick = changes["kick"]
-            self.log_event("kick", size=self._kick)
-        else:
-            try:
-                control = self.control.changed(changes)
-                control.check(len(self.experiment.inputs), self._rate)
-            except InputError as error:
-                self.log_event("refused", message=str(error))
-                return
-            self.control = control
-        applied = self.control.changed({"bias": self.control.bias + self._kick}) if self._kick else self.control
-        self.engine.retune(applied)
-        self.log_event("control", **logged(applied))
+    def _apply_due(self, horizon: float) -> None:
+        for at, changes in self._schedule.due(self.engine.tick, int(horizon)):
+            self._settings.apply(changes, at)
 
     @contextlib.contextmanager
     def _busy(self) -> Iterator[None]:
@@ -275,7 +281,7 @@ class Session:
         ended, message = self._cause(error)
         ending = {"ended": "fault" if safety.failed else ended, "message": " ".join([message, *live]).strip()}
         facts = {"ticks": self.recorder.rows, "missed": self.engine.missed, "bad": self.engine.bad, **safety.summary()}
-        summary = self.recorder.end(ending | facts) | facts
+        summary = self.recorder.end(ending | facts | {"lost": self.engine.lost}) | facts
         self.result = RunResult(**summary, path=None if self._path is None else str(self._path))
         self._state = State.ENDED
         signals.forget(self._interruptions)

@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 
 from tdas.base.errors import InputError
 from tdas.base.files import PathLike, require_new
-from tdas.experiment.model import Experiment
+from tdas.controller.settings import to_table
+from tdas.experiment.model import Experiment, Loop
+from tdas.experiment.on_board import as_run
 from tdas.experiment.points import PointMeter, holding_setting
 from tdas.experiment.result import RunResult
 from tdas.experiment.session import Session, SessionOptions
@@ -33,9 +35,12 @@ def sweep(
         raise InputError(f"A sweep has from 1 to {MAX_POINTS:,} points. Change the grid.")
     hold = holding_setting(experiment)
     points = list(itertools.product(enumerate(grid["gain"]), enumerate(grid["delay"])))
+    bare, units = as_run(experiment.without_control())
     for (_, gain), (_, delay) in points:
-        hold.changed({"gain": gain, "delay": delay}).check(len(experiment.inputs), experiment.loop.rate)
-    bare = experiment.without_control()
+        setting = hold.changed({"gain": gain, "delay": delay})
+        setting.check(len(experiment.inputs), bare.loop.rate)
+        if units:
+            units.step(setting)
     done, resume_at = _already_done(Path(out), bare, grid)
     with Session(bare, out, options=SessionOptions("sweep", grid, resume_at)) as session, session.continuous():
         meter = PointMeter(session, hold)
@@ -46,6 +51,11 @@ def sweep(
                 done.add((row, column))
                 progress(len(done) / len(points))
     return session.close()
+
+
+def _with_defaults(table: dict[str, Any]) -> dict[str, Any]:
+    """With the keys that an earlier release did not write."""
+    return {**table, "loop": to_table(Loop(**table["loop"]))}
 
 
 def _already_done(path: Path, experiment: Experiment, grid: dict[str, Any]) -> tuple[set[tuple[int, ...]], int | None]:
@@ -59,7 +69,7 @@ def _already_done(path: Path, experiment: Experiment, grid: dict[str, Any]) -> t
             require_new(path)
             return set(), None
         table = json.loads(json.dumps(experiment.to_table(), default=str))
-        if (log.header.notes, log.header.experiment) != (grid, table):
+        if (log.header.notes, _with_defaults(log.header.experiment)) != (grid, table):
             raise InputError(
                 f"{path} holds a sweep with another grid or experiment. "
                 "Repeat that one exactly to resume it, or choose another name."

@@ -20,8 +20,9 @@ from tdas.base.errors import InputError, NoSolutionError
 from tdas.base.files import PathLike
 from tdas.base.units import show
 from tdas.controller.settings import Control
+from tdas.experiment.board_handling import handler_for
 from tdas.experiment.exploring import Explorer
-from tdas.experiment.handling import Handler, require_headroom
+from tdas.experiment.handling import require_headroom
 from tdas.experiment.model import Experiment
 from tdas.experiment.quenching import NEARLY_HELD, Quencher, max_gain, probe
 from tdas.experiment.session import Session, SessionOptions
@@ -115,7 +116,7 @@ def _describe(plant: Identified) -> str:
 
 class _Tuner:
     def __init__(self, session: Session, say: Callable[[str], object]) -> None:
-        self._session, self._listener, self.circuit = session, say, Handler(session)
+        self._session, self._listener, self.circuit = session, say, handler_for(session)
         self.notes: list[str] = []
         self._level = 0.0  # the amplitude at which the circuit is linear and yet clear of the noise
 

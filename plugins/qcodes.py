@@ -96,7 +96,8 @@ class FeedbackInstrument(Instrument):
     def _measure(self) -> float:
         with self._session.continuous():
             point = self._meter.measure(self.gain(), self.delay())
-        control, rate = self._session.control, self._session.experiment.loop.rate
+        control = self._session.control.changed({"gain": self.gain(), "delay": self.delay()})
+        rate = self._session.experiment.loop.rate
         self._last = fit_under_control(point.record, control, rate, kicked=point.kicked, whole=True, max_modes=3)
         return self._part("rate")
 

@@ -180,13 +180,17 @@ def test_the_guard_does_not_wait_for_the_log():
             wait_for(lambda: box.level == SAFE, 6)
 
 
-@pytest.mark.skipif(sys.platform != "win32", reason="needs a Windows console")
 def test_ctrl_break():
+    """Elsewhere, the nearest to it: the terminal's quit signal to the whole group."""
+    own_group = {"creationflags": 0x200} if sys.platform == "win32" else {"start_new_session": True}
     with Awkward() as box:
         Path("exp.toml").write_text(tomlkit.dumps(wired(box.serve(), duration=60)))
-        with started([*TDAS, "run", "exp.toml", "--out", "run.h5"], creationflags=0x200) as child:  # its own group
+        with started([*TDAS, "run", "exp.toml", "--out", "run.h5"], **own_group) as child:
             wait_for(lambda: len(box.writes) > 30, 90)
-            child.send_signal(signal.CTRL_BREAK_EVENT)
+            if sys.platform == "win32":
+                child.send_signal(signal.CTRL_BREAK_EVENT)
+            else:
+                os.killpg(child.pid, signal.SIGQUIT)
             wait_for(lambda: box.level == SAFE)
 
 

@@ -25,6 +25,8 @@ from tdas.records.formats import Progress
 from tdas.records.recording import Recording
 from tdas.records.timing import Timing, missed_share
 
+_BOARD_LATENCY = 0.05  # of a tick: how well the board's is known
+
 
 @dataclass(frozen=True)
 class Conditions:
@@ -75,7 +77,8 @@ def compare(
     assumed = None
     if stated is not None:
         if stated.io_latency is None and timing:  # nobody knows when within its exchange a reading is taken
-            stated = dataclasses.replace(stated, io_latency=latency, io_latency_error=latency / 2)
+            share = _BOARD_LATENCY if any(event.kind == "board" for event in recording.events) else 0.5
+            stated = dataclasses.replace(stated, io_latency=latency, io_latency_error=share * latency)
             notes.append(f"The I/O latency, {show(latency, 's')}, is the one that the run measured.")
         if missed and conditions.loop_rate:
             stated = _with_stale_force(stated, missed, conditions.loop_rate)

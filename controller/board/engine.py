@@ -1,0 +1,248 @@
+"""The engine whose ticks run on the board. The host queues settings ahead, and logs the ticks as they arrive.
+
+So `tick` is the next one to be logged, and the board is some milliseconds further. A change is logged at the tick at
+which the board says that it began.
+"""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tdas.base.errors import InstrumentError, LinkError
+from tdas.base.units import show
+from tdas.controller.board.stream import Rows, Stream
+from tdas.controller.board.units import Probe, Units
+from tdas.controller.engine import POLL
+from tdas.controller.feedback import Tripped
+from tdas.controller.ring import SampleRing
+from tdas.controller.settings import Control
+from tdas.drivers.board import protocol
+from tdas.drivers.board.driver import BoardDriver
+from tdas.drivers.board.protocol import SIGNAL_PER_READING, State, Status, Step
+from tdas.drivers.rig import Rig, Safety
+
+_LEAD = 0.2  # s by which planned changes are sent ahead
+_HEARTBEAT = 0.025  # s between signs of life, and between attempts to send a step
+_IN_FLIGHT = 4  # steps; as many as the board's input buffer holds
+_MOST_TICKS_AT_ONCE = 4096  # a sixteenth of the smallest sample ring
+
+
+class Change(NamedTuple):
+    """A setting, from the tick `at`; or else `after` so many ticks of the one before. No `control` ends the leg."""
+
+    control: Control | None
+    done: Sequence[Callable[[], None]] = ()
+    """Called when it has begun, and `tick` is its first."""
+    at: int | None = None
+    after: int = 0
+    probe: Probe | None = None
+
+
+class BoardEngine:
+    """An `Engine`, which documents the methods. `log` takes an event's kind and details."""
+
+    virtual = False
+    origin = 0.0
+    bad = 0
+
+    def __init__(
+        self, rig: Rig, units: Units, control: Control, ring: SampleRing, log: Callable[..., None], first_tick: int
+    ) -> None:
+        (board,) = (driver for driver in rig.drivers.values() if isinstance(driver, BoardDriver))
+        board.setup = units.setup(board.plain_setup(units.top, units.periods))
+        self._rig, self._board, self.units, self._ring, self._log = rig, board, units, ring, log
+        self._control, self.tick = control, first_tick
+        self.missed = self.lost = 0
+        self._changes: list[Change] = []  # those that have not been seen to begin
+        self._stream: Stream | None = None
+        self._base = self._begun = self._sent = self._late = 0
+        self._spoke = self._heard = self._offered = self._paused = 0.0
+        self._stopped: Status | None = None
+
+    @property
+    def horizon(self) -> int:
+        return max(self._base + self._stream.arrived if self._stream else 0, self.tick) + int(_LEAD * self.units.rate)
+
+    @property
+    def is_changing(self) -> bool:
+        return any(change.at is None for change in self._changes[not self._begun :]) and not self._has_finished
+
+    def open(self) -> dict[str, str]:
+        return self._rig.open(time.perf_counter)
+
+    def rounded(self, control: Control) -> Control:
+        return self.units.rounded(control)
+
+    def start(self) -> None:
+        self._board.make_safe()
+        status, units = self._board.ask(protocol.REST), self.units
+        self._log("board", level=status.level, top=units.top, periods=units.periods, supply=units.supply)
+        self._stream, self._stopped, self._base = Stream(), None, self.tick
+        self._begun = self._sent = self._late = 0
+        self._changes = [Change(self._control), *(change for change in self._changes if change.control)]
+        self._heard = time.perf_counter()
+
+    def resume(self) -> None:
+        self.tick += math.ceil((time.perf_counter() - self._paused) * self.units.rate)
+        self.start()
+
+    def retune(self, control: Control, at: int | None, done: Callable[[], None]) -> None:
+        self._changes.append(Change(control, [done], at))
+
+    def play(self, changes: Sequence[Change]) -> None:
+        """Queue changes that follow each other on the board, with no word from the host in between."""
+        self._changes += changes
+
+    def finish_at(self, end: int) -> None:
+        if end <= self.horizon and all(change.control for change in self._changes):
+            self._changes.append(Change(None, at=end))
+
+    def run(self, end: float) -> None:
+        stream = self._stream
+        assert stream
+        self._speak(stream)
+        if self._base + stream.arrived + POLL * self.units.rate < end and not self.is_changing:
+            time.sleep(POLL / 2)  # so that the frames are taken several at a time
+        self._listen(stream, 0.0 if len(stream.waiting.tick) else POLL / 4)
+        before = self.tick
+        self._hand_over(stream, end, all_of_it=False)
+        if self._stopped and not len(stream.waiting.tick) and self.tick == before:
+            self._account_for_stop(stream, self._stopped)
+
+    def pause(self) -> None:
+        self._halt()
+        self._paused = time.perf_counter()
+
+    def close(self) -> Safety:
+        with contextlib.suppress(LinkError):
+            self._halt()
+        return self._rig.close()
+
+    @property
+    def _has_finished(self) -> bool:
+        return self._stream is None or (self._stopped is not None and not len(self._stream.waiting.tick))
+
+    def _halt(self) -> None:
+        """Stop the board, and log all that it has done."""
+        if stream := self._stream:
+            try:
+                self._board.ask(protocol.REST)
+            finally:
+                stream.add(self._board.passed_over)
+                while len(stream.waiting.tick):
+                    self._hand_over(stream, math.inf, all_of_it=True)
+                self._stream = None
+
+    def _speak(self, stream: Stream) -> None:
+        """Send the steps that the board has room for and has not accepted; or else a sign of life."""
+        now = time.perf_counter()
+        if not self._sent:
+            self._merge_first()
+        last = min(self._begun + len(self._changes), stream.begun + protocol.QUEUE)
+        first = max(self._sent * (now < self._offered + _HEARTBEAT), stream.accepted)
+        if numbers := range(first + 1, min(last, stream.accepted + _IN_FLIGHT) + 1):
+            self._board.send(*(self._step(number, number < last).packed() for number in numbers))
+            self._sent, self._offered, self._spoke = numbers[-1], now, now
+        elif now > self._spoke + _HEARTBEAT:
+            self._board.send(protocol.PING + b"\0")
+            self._spoke = now
+
+    def _merge_first(self) -> None:
+        """All that is due at the leg's first tick is one step."""
+        changes = self._changes
+        while len(changes) > 1 and changes[1].control and not (changes[0].probe or changes[1].after):
+            if (changes[1].at or 0) > self._base:
+                break
+            changes[:2] = [changes[1]._replace(done=[*changes[0].done, *changes[1].done], at=None)]
+
+    def _step(self, number: int, more: bool) -> Step:
+        change = self._changes[number - self._begun - 1]
+        step = self.units.step(change.control, change.probe) if change.control else Step(flags=protocol.FINISH)
+        # Steps at a fixed tick need not wait for those behind them, once the leg runs.
+        flags = step.flags | protocol.MORE_FOLLOW * (more and (change.at is None or not self._begun))
+        if change.at is None:
+            return step._replace(when=min(change.after, 0xFFFF), flags=flags, number=number % 256)
+        when = max(change.at, self.tick) - self._base
+        return step._replace(when=when % 0x10000, flags=flags | protocol.AT_TICK, number=number % 256)
+
+    def _listen(self, stream: Stream, timeout: float) -> None:
+        bodies, now = self._board.receive(timeout), time.perf_counter()
+        frames = [body for body in bodies if body[:1] == protocol.DATA]
+        stream.add(frames)
+        for status in filter(None, map(Status.of, bodies)):
+            if status.state == State.READY:
+                stream.accept(status.accepted)
+            else:
+                self._stopped = self._stopped or status
+        if frames or self._stopped:
+            self._heard = now
+        elif now > self._heard + self._board.timeout:
+            what = "does not take its settings" if bodies else "has sent nothing readable"
+            raise InstrumentError(f"The board {what} for {self._board.timeout:g} s. Check the cable.")
+
+    def _hand_over(self, stream: Stream, end: float, *, all_of_it: bool) -> None:
+        """Log waiting ticks up to `end`; or further, until a change that is awaited has begun."""
+        room = _MOST_TICKS_AT_ONCE
+        while room and len((rows := stream.waiting).tick):
+            self._skip_to(self._base + int(rows.tick[0]))
+            while self._begun < rows.step[0]:
+                self._begin(self._changes.pop(0))
+            most = room if self.is_changing or all_of_it else min(end - self.tick, room)
+            if most <= 0:
+                break
+            unbroken = (rows.step == rows.step[0]) & (rows.tick - rows.tick[0] == np.arange(len(rows.tick)))
+            count = int(min(most, unbroken.sum()))
+            self._write(stream.take(count), stream.late - self._late)
+            room, self._late = room - count, stream.late
+
+    def _begin(self, change: Change) -> None:
+        self._begun, self._control = self._begun + 1, change.control or self._control
+        for done in change.done:
+            done()
+        if change.probe:
+            self._log("probe", **change.probe._asdict())
+
+    def _skip_to(self, tick: int) -> None:
+        if tick > self.tick:
+            self._log("lost", samples=tick - self.tick, events=0)
+            self.lost, self.tick = self.lost + tick - self.tick, tick
+
+    def _write(self, rows: Rows, late: int) -> None:
+        ticks, units = self._base + rows.tick, self.units
+        times, missed = ticks * (1 / units.rate), np.zeros_like(ticks)
+        missed[0] = late
+        values = rows.reading * units.volts_per_reading, rows.word * units.volts_per_word
+        self._ring.extend((ticks, missed), (times, times, times + 1 / units.rate, *values))
+        self.tick, self.missed = int(ticks[-1]) + 1, self.missed + late
+
+    def _account_for_stop(self, stream: Stream, status: Status) -> None:
+        if status.state != State.UNSET:
+            self._skip_to(self._base + stream.arrived + (status.ticks - stream.arrived) % 0x10000)
+        if status.state != State.FINISHED:
+            raise self._reason(status)
+
+    def _reason(self, status: Status) -> Exception:
+        units = self.units
+        if status.state == State.TRIPPED:
+            reading = status.signal / SIGNAL_PER_READING * units.volts_per_reading
+            return Tripped(
+                f"Input A0 read {reading:g} V, outside its trip range {list(units.input.trip or ())}. "
+                "Check the circuit, or widen inputs.trip."
+            )
+        if status.state == State.SATURATED:
+            return Tripped(
+                f"Output D9 sat at its limit for {show(units.output.max_saturation or 0, 's')}. Lower control.gain, "
+                "check its sign, or raise outputs.max_saturation."
+            )
+        if status.state == State.SILENCE:
+            return InstrumentError(
+                f"The board heard nothing from this computer for {self._board.silence:g} s, and fell to the safe "
+                "value. Check the cable. If the computer stalls, raise the instrument's silence."
+            )
+        if status.state == State.OVERRUN:
+            return InstrumentError("The board could not send its ticks in time, and fell to the safe value.")
+        return InstrumentError("The board has been reset, which released its pin. Check its power.")

@@ -1,0 +1,1 @@
+"""Our own firmware on an Arduino: its protocol, its driver, and flashing it."""

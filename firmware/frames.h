@@ -1,0 +1,78 @@
+/* Messages in both directions: a body and its CRC-16/MCRF4XX, stuffed by COBS, and ended by a zero byte.
+ *
+ * The port's interrupts call frames_received and frames_next; all else runs in the main loop.
+ */
+#include <stdbool.h>
+#include <stdint.h>
+
+enum { INBOX = 128, LONGEST_COMMAND = 32 };
+
+static uint8_t outbox[256], inbox[INBOX], command[LONGEST_COMMAND];
+static volatile uint8_t out_ready, out_sent, in_written, in_read;
+static struct { uint8_t end, code; uint16_t crc; } out;
+static struct { uint8_t length, left; bool owes_zero; uint16_t crc; } in = {.crc = 0xFFFF};
+
+static inline void frames_received(uint8_t byte) {
+    uint8_t at = in_written, next = (uint8_t)(at + 1) % INBOX;
+    if (next != in_read) inbox[at] = byte, in_written = next; /* a lost byte fails the checksum */
+}
+
+static inline bool frames_waiting(void) { return out_sent != out_ready; }
+
+static inline uint8_t frames_next(void) {
+    uint8_t at = out_sent, byte = outbox[at];
+    out_sent = at + 1;
+    return byte;
+}
+
+static inline uint8_t frames_room(void) { return out_sent - out.end - 1; }
+
+static inline void frames_stuff(uint8_t byte) {
+    if (byte) outbox[out.end] = byte;
+    else outbox[out.code] = out.end - out.code, out.code = out.end;
+    out.end++;
+}
+
+static inline void frames_put(uint8_t byte) {
+    out.crc = board_crc(out.crc, byte);
+    frames_stuff(byte);
+}
+
+static void frames_put_word(uint16_t word) { frames_put(word), frames_put(word >> 8); }
+
+static void frames_open(uint8_t kind) {
+    out.code = out.end++, out.crc = 0xFFFF;
+    frames_put(kind);
+}
+
+static void frames_close(void) {
+    frames_put_word(out.crc);
+    outbox[out.code] = out.end - out.code;
+    outbox[out.end++] = 0;
+    board_lock();
+    out_ready = out.end;
+    board_transmit();
+    board_unlock();
+}
+
+/* Take one byte that has arrived. If it ends an undamaged message, return the length of that `command`. */
+static inline uint8_t frames_take(void) {
+    uint8_t at = in_read, byte = inbox[at];
+    in_read = (at + 1) % INBOX;
+    if (!byte) {
+        uint8_t length = !in.left && !in.crc && in.length > 2 && in.length <= LONGEST_COMMAND ? in.length - 2 : 0;
+        in.length = in.left = 0, in.owes_zero = false, in.crc = 0xFFFF;
+        return length;
+    }
+    if (in.left) {
+        in.left--;
+    } else {
+        bool is_first = !in.owes_zero;
+        in.left = byte - 1, in.owes_zero = true, byte = 0;
+        if (is_first) return 0;
+    }
+    in.crc = board_crc(in.crc, byte);
+    if (in.length < LONGEST_COMMAND) command[in.length] = byte;
+    if (in.length <= LONGEST_COMMAND) in.length++;
+    return 0;
+}

@@ -1,0 +1,169 @@
+"""An Arduino Uno in simavr on a pseudo-terminal, running a real image, with a bench behind A0 and D9."""
+
+import contextlib
+import ctypes
+import functools
+import os
+import random
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+from typing import Any, Self
+
+from tdas import firmware
+from tdas.base.errors import InputError
+from tdas.mock_instruments.bench import Bench
+
+SUPPLY = 5.0
+_SLICE = 8000  # cycles, half a millisecond: the longest between looks at the port
+_MOST_BEHIND = 0.02  # s of lost time that the simulation makes up
+_MISSING = (
+    "The simulated board needs simavr and a C compiler, on Linux or macOS. Install them (Debian and Ubuntu: "
+    "apt install gcc libsimavr-dev libelf-dev; Homebrew: osx-cross/avr/simavr)."
+)
+
+
+class _Chip(ctypes.Structure):
+    """The beginning of uno.c's structure."""
+
+    _fields_ = (
+        *((name, ctypes.c_double) for name in ("seconds", "duty", "released")),
+        *(
+            (name, ctypes.c_int)
+            for name in ("converting", "lit", "sent", "longest_tick", "longest_lock", "least_stack")
+        ),
+        ("bytes", ctypes.c_ubyte * 4096),
+    )
+
+
+@functools.cache
+def simulator() -> ctypes.CDLL:
+    """uno.c, compiled for this computer's simavr. Raises `InputError` with what to install."""
+    prefixes = [prefix for prefix in ("/usr", "/usr/local", "/opt/homebrew") if Path(prefix, "include/simavr").is_dir()]
+    if sys.platform == "win32" or not (prefixes and shutil.which("cc")):
+        raise InputError(_MISSING)
+    with tempfile.TemporaryDirectory() as folder:
+        library, source = Path(folder, "uno.so"), Path(__file__).with_suffix(".c")
+        options = ["-O2", "-shared", "-fPIC", f"-I{prefixes[0]}/include/simavr", f"-L{prefixes[0]}/lib"]
+        built = subprocess.run(["cc", *options, source, "-o", library, "-lsimavr", "-lelf"], capture_output=True)
+        if built.returncode:
+            raise InputError(f"{_MISSING} The compiler said: {built.stderr.decode(errors='replace')[-300:]}")
+        loaded = ctypes.CDLL(str(library))
+    loaded.uno_new.restype = ctypes.POINTER(_Chip)
+    return loaded
+
+
+class SimulatedUno:
+    """Served by a thread of this process, in real time or as near to it as the computer allows. Use it in a `with`.
+
+    It resets when its port is opened, as an Uno does. While D9 is released, resistors are taken to hold it at the
+    bench's `output_offset`, or at half the supply. The circuit waits in its initial state until the law first runs.
+    `image` and `bootloader` are Intel HEX files.
+    """
+
+    def __init__(self, bench: Bench, image: Path | None = firmware.IMAGE, bootloader: Path | None = None) -> None:
+        self._library, self.bench = simulator(), bench
+        self._handle = self._library.uno_new()
+        self.chip, self._start = self._handle.contents, 0
+        for path in filter(None, (image, bootloader)):
+            self._start, code = firmware.read_hex(path)
+            self._library.uno_load(self._handle, code, len(code), self._start)
+        self._library.uno_reset(self._handle, self._start)
+        self.time = self._circuit_time = 0.0
+        """Simulated seconds."""
+        self.pin: float | None = None
+        """The mean voltage on D9; None while it is released."""
+        self.damage = {"to board": 0.0, "to host": 0.0}
+        """The share of the bytes that get a wrong bit. Set it to None to cut that direction."""
+        self.stops: list[float] = []
+        """The times at which the law stopped."""
+        self._resting, self._random = bench.levels[0] or SUPPLY / 2, random.Random(0)
+        bench.use_clock(lambda: self._circuit_time)
+        bench.circuit.observe()
+        self._port, name = _open_terminal()
+        self.table: dict[str, Any] = {"driver": "board", "port": name}
+        """The `[instruments.NAME]` table that reaches it."""
+        self._stopped, self._is_open = threading.Event(), False
+        self._thread = threading.Thread(target=self._serve, daemon=True)
+        self._thread.start()
+
+    def hang(self) -> None:
+        """Send the firmware's main loop into an endless one."""
+        self._library.uno_hang(self._handle)
+
+    def close(self) -> None:
+        """Stop serving."""
+        self._stopped.set()
+        self._thread.join()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _serve(self) -> None:
+        run, chip, bench = self._library.uno_run, self.chip, self.bench
+        origin, next_look, millivolts, has_run, was_lit = time.perf_counter(), 0.0, 0, False, False
+        while not self._stopped.is_set():
+            run(self._handle, millivolts, _SLICE)
+            self.pin = None if chip.released else SUPPLY * chip.duty
+            bench.write(0, self._resting if self.pin is None else self.pin)  # from the start of that slice
+            self.time += chip.seconds
+            self._circuit_time += chip.seconds * has_run
+            if was_lit and not chip.lit:
+                self.stops.append(self.time)
+            has_run, was_lit = has_run or chip.lit, chip.lit
+            if chip.converting:  # simavr's converter has 1023 steps where the chip has 1024, and rounds down
+                steps = min(max(round(bench.read(0) / SUPPLY * 1024), 0), 1023)
+                millivolts = -(-steps * 5000 // 1023)
+            if self.time >= next_look:
+                next_look = self.time + 0.0004
+                self._exchange()
+                ahead = origin + self.time - time.perf_counter()
+                origin -= min(ahead + _MOST_BEHIND, 0)
+                if ahead > 0.001:
+                    time.sleep(ahead)
+        os.close(self._port)
+
+    def _exchange(self) -> None:
+        chip = self.chip
+        try:
+            data = os.read(self._port, 4096)
+        except BlockingIOError:
+            data = b""
+        except OSError:  # nobody has the port open
+            self._is_open, chip.sent = False, 0
+            return
+        if not self._is_open:
+            self._is_open, chip.sent = True, 0
+            self._library.uno_reset(self._handle, self._start)
+        if data := self._spoilt(data, "to board"):
+            self._library.uno_send(self._handle, data, len(data))
+        if chip.sent:
+            with contextlib.suppress(OSError):  # nobody reads
+                os.write(self._port, self._spoilt(ctypes.string_at(chip.bytes, chip.sent), "to host"))
+            chip.sent = 0
+
+    def _spoilt(self, data: bytes, direction: str) -> bytes:
+        share, draw = self.damage[direction], self._random
+        if not share:
+            return b"" if share is None else data
+        return bytes(byte ^ (draw.random() < share) << draw.randrange(8) for byte in data)
+
+
+def _open_terminal() -> tuple[int, str]:
+    if sys.platform == "win32":
+        raise InputError(_MISSING)
+    import tty
+
+    ours, theirs = os.openpty()
+    tty.setraw(theirs)
+    name = os.ttyname(theirs)
+    os.close(theirs)
+    os.set_blocking(ours, False)
+    return ours, name

@@ -1,0 +1,218 @@
+"""The shipped image in simulators."""
+
+import json
+import math
+import os
+import shutil
+import subprocess
+import tarfile
+import types
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tomlkit
+from board_bench import circuit, on_board
+from helpers import ROOT, TDAS, started, tdas, wait_for
+from references import stepped_roots
+
+from tdas import firmware
+from tdas.base import InputError, InstrumentError
+from tdas.drivers.board.flashing import flash
+from tdas.experiment import RunEnded, Session, analyze, check, replay, run, sweep, tune
+from tdas.mock_instruments import Bench
+from tdas.mock_instruments.uno import SimulatedUno, simulator
+from tdas.records import open_recording
+
+BOOTLOADERS = Path("/usr/share/arduino/hardware/arduino/avr/bootloaders")
+PUSHING = {"control.bias": 1.0, "control.gain": 0, "loop.duration": 60, "outputs.safe": 2.0}
+
+
+@pytest.fixture(autouse=True)
+def needs_simavr():
+    try:
+        simulator()
+    except InputError as error:
+        pytest.skip(str(error))
+
+
+@pytest.fixture
+def optiboot():
+    if not (BOOTLOADERS.is_dir() and shutil.which("avr-gcc")):
+        pytest.skip("needs arduino-core-avr and gcc-avr")
+    flags = "-mmcu=atmega328p -Os -fno-inline-small-functions -fno-split-wide-types -mrelax -nostartfiles -nostdlib"
+    flags += " -DF_CPU=16000000L -DBAUD_RATE=115200 -DLED_START_FLASHES=0 -Wl,--section-start=.text=0x7e00"
+    flags += " -Wl,--section-start=.version=0x7ffe"
+    subprocess.run(["avr-gcc", *flags.split(), BOOTLOADERS / "optiboot/optiboot.c", "-o", "boot.elf"], check=True)
+    subprocess.run(["avr-objcopy", "-j", ".text", "-O", "ihex", "boot.elf", "boot.hex"], check=True)
+    return Path("boot.hex")
+
+
+def true_rate(hertz, gain=0.4):
+    growth, omega = 0.1 * hertz, math.tau * hertz
+    a, b = np.array([[growth, omega], [-omega, growth]]), np.eye(2)[:, :1]
+    return stepped_roots(a, 1.2 * hertz * b, b.T, gain, 0.5 / hertz, 1e4, 1e-4)[0].real
+
+
+def saved(experiment):
+    Path("exp.toml").write_text(tomlkit.dumps(experiment.to_table()))
+    return "exp.toml"
+
+
+@pytest.mark.parametrize("hertz", [500, 1000])
+def test_flashed_through_its_bootloader_it_holds_a_circuit(hertz, optiboot):
+    with SimulatedUno(circuit(hertz), None, optiboot) as uno:
+        assert tdas(f"flash {uno.table['port']}")["firmware"].startswith("tdas-firmware")
+        changes = [{"at": 0.2, "gain": 0.5, "memory": 0.1, "cutoff": "4 kHz"}, {"at": 0.25, "latency": "33 us"}]
+        with Session(on_board(uno, hertz, {"changes": changes, "instruments.uno.boot_time": 30}), "run.h5") as session:
+            session.advance(0.3)
+            session.retune(delay=0.55 / hertz)
+            session.advance(0.05)
+    result, decay = session.result, analyze("run.h5").segments[0]
+    assert (result.ticks, result.missed, result.lost, result.confirmed) == (3500, 0, 0, {"uno": "read back"})
+    assert (decay.verdict, decay.fit.measured.rate) == ("agrees", pytest.approx(true_rate(hertz), rel=0.1))
+    assert replay("run.h5").max_difference == 0 < replay("run.h5", overrides={"control.gain": 1}).max_difference
+    with open_recording("run.h5") as log:
+        assert [event.tick for event in log.events if event.kind == "control"][:3] == [0, 2000, 2500]
+
+
+def test_other_firmware_is_named_and_not_overwritten_unasked(optiboot):
+    image = firmware.read_hex()[1]
+    subprocess.run(["avr-objcopy", "-I", "binary", "-O", "ihex", "/dev/stdin", "other.hex"], check=True,
+                   stdin=_file(image.replace(b"tdas-firmware", b"some-firmware")))  # fmt: skip
+    with SimulatedUno(circuit(500), Path("other.hex"), optiboot) as uno:
+        with pytest.raises(InputError, match="left as it is"):
+            flash(uno.table["port"], lambda: False)
+        with pytest.raises(InstrumentError, match=r"me-firmware.*tdas flash"):
+            check(on_board(uno, 500, {"instruments.uno.boot_time": 30}))
+
+
+def _file(data):
+    Path("other.bin").write_bytes(data)
+    return Path("other.bin").open("rb")
+
+
+def test_a_second_simulator_agrees():
+    if not shutil.which("npm") or subprocess.run(["npm", "pack", "--silent", "avr8js@0.21.0"]).returncode:
+        pytest.skip("needs node, and npm to fetch avr8js")
+    import tty
+
+    with tarfile.open("avr8js-0.21.0.tgz") as package:
+        package.extractall(filter="data")
+    Path("image.bin").write_bytes(firmware.read_hex()[1])
+    ours, theirs = os.openpty()
+    tty.setraw(theirs)
+    command = [
+        "node",
+        ROOT / "tests/avr8js_uno.js",
+        Path("package").absolute(),
+        "image.bin",
+        "50",
+        str(math.tau * 500),
+        "600",
+    ]
+    with subprocess.Popen(command, stdin=ours, stdout=ours) as node:
+        try:
+            uno = types.SimpleNamespace(table={"driver": "board", "port": os.ttyname(theirs)})
+            result = run(on_board(uno, 500, {"loop.duration": 0.1}), "run.h5")
+        finally:
+            node.kill()
+    assert (result.missed, result.lost, replay("run.h5").max_difference) == (0, 0, 0)
+    assert analyze("run.h5").segments[0].fit.measured.rate == pytest.approx(true_rate(500), rel=0.1)
+
+
+def test_tune_and_a_sweep():
+    with SimulatedUno(circuit(400, "oscillator", input_phase=1.0, input_gain=500)) as uno:
+        tuned = tune(on_board(uno, 400), "tune.h5")
+        sweep(tuned.experiment, [0.05, 0.5], [0.9e-3], "sweep.h5")
+    assert (tuned.plant.growth_rate, tuned.plant.input_gain) == (
+        pytest.approx(40, rel=0.1),
+        pytest.approx(500, rel=0.05),
+    )
+    assert [point.fit.trend for point in analyze("sweep.h5").segments] == ["growing", "decaying"]
+    assert replay("tune.h5").max_difference == replay("sweep.h5").max_difference == 0
+
+
+def test_check_and_the_mock_command():
+    with started([*TDAS, "mock", "--board", "uno", "--circuit", "wire", "--json"]) as mock:
+        uno = types.SimpleNamespace(
+            table={key: json.loads(line)[key] for line in [mock.stdout.readline()] for key in ("driver", "port")}
+        )
+        found = tdas(f"check {saved(on_board(uno, 500))} --move-outputs --conformance")
+    assert (found["gain"], found["io_latency"]) == (pytest.approx(1, rel=0.01), pytest.approx(1.5e-4, abs=6e-5))
+    assert any("limits" in name for name in found["passed"])
+
+
+def wire():
+    return SimulatedUno(Bench("wire", offset=2.5, output_offset=2.5))
+
+
+def pushing(uno):
+    wait_for(lambda: uno.pin == pytest.approx(3.5))
+    return uno.time
+
+
+def test_a_killed_host_and_guard_leave_the_pin_safe():
+    with wire() as uno:
+        name = saved(on_board(uno, 500, {**PUSHING, "instruments.uno.silence": 1}))
+        with started([*TDAS, "run", name, "--out", "run.h5"]) as child:
+            pushing(uno)
+            for helper in subprocess.check_output(["pgrep", "-P", str(child.pid)], text=True).split():
+                os.kill(int(helper), 9)
+            child.kill()
+            since = uno.time
+            wait_for(lambda: uno.stops)
+        assert uno.stops[0] - since < 1.05
+        wait_for(lambda: uno.pin == pytest.approx(2.0))
+
+
+@pytest.mark.parametrize(
+    ("damage", "within", "safe"),
+    [
+        ({"to board": None, "to host": None}, 1.05, False),
+        ({"to board": 0.9}, 1.05, False),
+        ({"to host": 0.9}, 1.6, False),
+    ],
+)
+def test_a_broken_link_leaves_the_pin_safe(damage, within, safe, monkeypatch):
+    monkeypatch.setattr("tdas.drivers.rig.RESCUE_TIME", 0)
+    quick = {"instruments.uno.silence": 1, "instruments.uno.timeout": 0.5, "instruments.uno.boot_time": 0.5}
+    with wire() as uno, pytest.raises(RunEnded) as ending, Session(on_board(uno, 500, PUSHING | quick)) as session:
+        with session.continuous():
+            session.advance(0.05)
+            since = pushing(uno)
+            uno.damage.update(damage)
+            session.advance(30)
+    assert (uno.stops[0] - since < within, ending.value.result.safe) == (True, safe)
+    assert uno.pin is None or uno.pin == pytest.approx(2.0)  # released, if opening the port again has reset it
+
+
+def test_a_little_damage_is_ridden_out_and_counted():
+    with SimulatedUno(circuit(500)) as uno:
+        uno.damage.update({"to board": 0.003, "to host": 0.001})
+        result = run(on_board(uno, 500, {"changes": [{"at": 0.2, "gain": 0.5}], "loop.duration": 0.5}), "run.h5")
+    with open_recording("run.h5") as log:
+        assert (result.ended, len(log) + result.lost, np.ptp(log.input[-300:]) < 0.05) == ("completed", 5000, True)
+    assert result.lost == replay("run.h5").lost > 0
+
+
+def test_a_hung_main_loop_leaves_the_pin_safe():
+    with (
+        wire() as uno,
+        pytest.raises(RunEnded, match="has been reset"),
+        Session(on_board(uno, 500, PUSHING)) as session,
+    ):
+        with session.continuous():
+            session.advance(0.05)
+            pushing(uno)
+            uno.hang()
+            since = uno.time
+            session.advance(30)
+    assert uno.stops[0] - since < 0.01
+
+
+def test_the_board_trips_by_itself():
+    with SimulatedUno(circuit(500)) as uno, pytest.raises(RunEnded, match="trip range") as ending:
+        run(on_board(uno, 500, {"control.gain": 0, "inputs.trip": [1.5, 3.5]}), "run.h5")
+    with open_recording("run.h5") as log:
+        assert (ending.value.result.ended, 0.9 < abs(log.input - 2.5).max() <= 1) == ("tripped", True)
