@@ -6,13 +6,18 @@ from tdas.analysis.measurement.modes import Mode
 from tdas.analysis.model import Model
 from tdas.analysis.plant import Plant
 from tdas.analysis.prediction.design import Design, Setting, design, minimal_gain
+from tdas.analysis.prediction.orbit_finding import Equations
+from tdas.analysis.prediction.orbits import ApproximateOrbit, ExactOrbit
 from tdas.analysis.prediction.spectrum import Domain, Spectrum, domain, spectrum
 from tdas.analysis.presentation.report import write_report
 
 __all__ = [
     "Analysis",
+    "ApproximateOrbit",
     "Design",
     "Domain",
+    "Equations",
+    "ExactOrbit",
     "Fit",
     "Mode",
     "Model",

@@ -72,17 +72,17 @@ def whole(value: object, name: str, low: int, high: int) -> int:
     return int(value)
 
 
-def show(value: float, unit: str) -> str:
-    """Format with an SI prefix and three digits.
+def show(value: float, unit: str, digits: int = 3) -> str:
+    """Format with an SI prefix, and by default three digits.
 
     >>> show(0.00025, "s")
     '250 µs'
     """
     if not math.isfinite(value) or abs(value) < 1e-12:
         return f"{value:.3g} {unit}"
-    value = float(f"{value:.3g}")
+    value = float(f"{value:.{digits}g}")
     power = min(3, math.floor(math.log10(abs(value)) / 3))
-    return f"{value / 1000.0**power:.3g} {'pnµm kMG'[power + 4].strip()}{unit}"
+    return f"{value / 1000.0**power:.{digits}g} {'pnµm kMG'[power + 4].strip()}{unit}"
 
 
 def with_error(value: float, error: float) -> str:

@@ -35,8 +35,13 @@ def _experiment(options: Namespace) -> procedures.Experiment:
 
 
 def demo(options: Namespace) -> Outcome:
-    remark("A mock oscillator grows for 2.5 s behind a SCPI server on loopback; then control switches on.")
-    analysis = demonstration.demo(Path(options.out) if options.out else unused(Path("tdas-demo")), progress=True)
+    folder = Path(options.out) if options.out else unused(Path("tdas-demo"))
+    if options.chaos:
+        remark("A mock Rössler circuit is tuned on a virtual clock. It then runs free, and control switches on.")
+        analysis = demonstration.chaos_demo(folder, remark)
+    else:
+        remark("A mock oscillator grows for 2.5 s behind a SCPI server on loopback; then control switches on.")
+        analysis = demonstration.demo(folder, progress=True)
     return Outcome(analysis.summary(), analysis)
 
 
@@ -78,7 +83,7 @@ def tune(options: Namespace) -> Outcome:
     log = Path(options.log) if options.log else unused(out.with_name(f"{out.stem}-tune.h5"))
     if log.absolute() == out.absolute():
         raise InputError("--log and --out name the same file. Give each its own.")
-    found = procedures.tune(experiment, log, say=remark)
+    found = procedures.tune(experiment, log, say=remark, orbit=options.orbit)
     write_tuned(options.experiment, overrides(options), found.experiment, out := unused(out))
     return Outcome({**found.summary(), "path": str(out), "log": str(log)}, f"{found}\nWrote {out}; log: {log}")
 
@@ -116,7 +121,9 @@ def sweep(options: Namespace) -> Outcome:
     with progress("fitting") as report:
         analysis = procedures.analyze(options.out, progress=report)
     keys = ("rate", "rate_error", "omega", "omega_error")
-    points = [{**row, **(row["measured"] or dict.fromkeys(keys))} for row in analysis.summary()["segments"]]
+    points = [
+        {**row, **(row["floquet"] or row["measured"] or dict.fromkeys(keys))} for row in analysis.summary()["segments"]
+    ]
     hint = f"For the figures: tdas analyze {options.out} --report sweep.html"
     return Outcome({"points": points, "path": options.out}, f"{analysis}\n{hint}")
 

@@ -95,6 +95,7 @@ def _parser() -> argparse.ArgumentParser:
 
     sub = command("bench.demo", "Stabilise a mock oscillator and write a report.", settable=False)
     sub.add_argument("--out", metavar="DIR", help="where to write (default: a new folder tdas-demo)")
+    sub.add_argument("--chaos", action="store_true", help="find and hold a periodic orbit of a chaotic circuit")
     command("bench.init", "Write a commented experiment file to start from.", "experiment", settable=False)
     command("bench.list_", "Show the drivers, instrument profiles and mock circuits.", settable=False)
 
@@ -110,6 +111,7 @@ def _parser() -> argparse.ArgumentParser:
 
     sub = command("bench.tune", "Identify an unknown circuit and find a setting that stabilises it.", "experiment")
     sub.add_argument("--out", required=True, metavar="TUNED.toml", help="the complete experiment file to write")
+    sub.add_argument("--orbit", type=int, metavar="N", help="hold the periodic orbit of N turns, not the fixed point")
     sub.add_argument("--log", metavar="LOG.h5", help="where to log (default: beside --out)")
 
     sub = command("bench.run", "Close the loop and log it.", "experiment")

@@ -11,30 +11,43 @@ import numpy as np
 
 from tdas import analysis
 from tdas.analysis.plant import StatedPlant
+from tdas.analysis.prediction.orbit_loop import OrbitModel
 from tdas.analysis.presentation import figures
 from tdas.base.errors import InputError
 from tdas.base.files import new_file, require_new
 from tdas.base.tables import check_keys, choose
+from tdas.base.units import positive
 from tdas.cli.arguments import grid, overrides
-from tdas.cli.output import Outcome, progress
+from tdas.cli.output import Outcome, progress, remark
 from tdas.controller.settings import Control
 from tdas.experiment.file import load_table, overridden
-from tdas.experiment.model import Loop
+from tdas.experiment.model import OPTIONAL_TABLES, Loop
+from tdas.experiment.stated_orbit import check_orbit, orbit_lag, stated_orbit
 
 _PLANT_FLAGS = ("growth_rate", "frequency", "input_gain", "input_phase", "io_latency")
 _LOOP_FLAGS = ("latency", "cutoff", "memory", "phase")
 
 
-def _model(options: Namespace, *flags: str) -> tuple[analysis.Model, dict[str, Any]]:
+def _model(options: Namespace, *flags: str) -> tuple[analysis.Model | OrbitModel, dict[str, Any]]:
     """The model from the file and the flags, and the `[control]` table."""
     given = {f"plant.{name}": getattr(options, name) for name in _PLANT_FLAGS}
     given |= {f"control.{name}": getattr(options, name) for name in (*_LOOP_FLAGS, *flags)}
     given |= {"loop.rate": options.loop_rate}
     changes = overrides(options) | {key: value for key, value in given.items() if value is not None}
     table = load_table(options.experiment, changes)[0] if options.experiment else overridden({}, changes)
-    check_keys(
-        table, ("loop", "control", "plant", "instruments", "inputs", "outputs", "changes", "kicks"), "experiment"
-    )
+    check_keys(table, ("loop", "instruments", "inputs", "outputs", *OPTIONAL_TABLES), "experiment")
+    settings = dict(check_keys(table.get("control", {}), [f.name for f in dataclasses.fields(Control)], "control"))
+    rate = check_keys(table.get("loop", {}), [f.name for f in dataclasses.fields(Loop)], "loop").get("rate")
+    control = Control.from_table({"gain": 0, "delay": 1, **settings})
+    if "orbit" in table:
+        check_orbit(table["orbit"])
+        orbit, latency = (
+            stated_orbit(table["orbit"]),
+            positive(options.io_latency or 0, "s", "--io-latency", or_zero=True),
+        )
+        remark(orbit.label)
+        lag = orbit_lag(table["orbit"], latency, rate and positive(rate, "Hz", "loop.rate"))
+        return OrbitModel(orbit, control, lag), {"delay": orbit.period, **settings}
     plant = table.get("plant", {})
     if isinstance(plant, dict) and "a" not in plant and not {"growth_rate", "frequency"} <= plant.keys():
         raise InputError(
@@ -44,9 +57,6 @@ def _model(options: Namespace, *flags: str) -> tuple[analysis.Model, dict[str, A
     if options.coupling:
         channels = 1 if choose(options.coupling, ("diagonal", "single"), "coupling") == "single" else 2
     stated = StatedPlant.from_table(plant, channels)
-    settings = dict(check_keys(table.get("control", {}), [f.name for f in dataclasses.fields(Control)], "control"))
-    rate = check_keys(table.get("loop", {}), [f.name for f in dataclasses.fields(Loop)], "loop").get("rate")
-    control = Control.from_table({"gain": 0, "delay": 1, **settings})
     return analysis.Model.of(stated.plant, control, rate, stated.io_latency or 0.0), settings
 
 
@@ -54,7 +64,8 @@ def spectrum(options: Namespace) -> Outcome:
     model, settings = _model(options, "gain", "delay")
     if not {"gain", "delay"} <= settings.keys():
         raise InputError("The setting is missing. Give --gain and --delay, or a file with [control].")
-    found = analysis.spectrum(model, settings["gain"], settings["delay"], options.count)
+    setting = settings["gain"], settings["delay"], options.count
+    found = model.spectrum(*setting) if isinstance(model, OrbitModel) else analysis.spectrum(model, *setting)
     roots = [{"rate": root.real, "omega": root.imag} for root in found.roots]
     text = f"{found}\n{'stable' if found.rate < 0 else 'not stable'}"
     return Outcome({"roots": roots, "stable": found.rate < 0, "complete_above": found.complete_above}, text)
@@ -65,7 +76,11 @@ def domain(options: Namespace) -> Outcome:
     model, out = _model(options)[0], require_new(options.out)
     gains, delays = grid(options)
     with progress("mapping") as report:
-        found = analysis.domain(model, gains, delays, report)
+        found = (
+            model.domain(gains, delays)
+            if isinstance(model, OrbitModel)
+            else analysis.domain(model, gains, delays, report)
+        )
     if kind in (".h5", ".hdf5"):
         with new_file(out) as scratch, h5py.File(scratch, "x") as file:
             for name, unit in (("gain", ""), ("delay", "s"), ("rate", "1/s"), ("omega", "rad/s")):
@@ -87,5 +102,8 @@ def domain(options: Namespace) -> Outcome:
 def design(options: Namespace) -> Outcome:
     if not options.max_gain > 0:
         raise InputError("--max-gain must be above zero; gains of both signs are tried up to that size.")
-    found = analysis.design(_model(options)[0], options.max_gain)
+    model = _model(options)[0]
+    found = (
+        model.design(options.max_gain) if isinstance(model, OrbitModel) else analysis.design(model, options.max_gain)
+    )
     return Outcome(dataclasses.asdict(found), found)

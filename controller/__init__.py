@@ -2,5 +2,6 @@
 
 from tdas.controller.law import Law
 from tdas.controller.settings import Control, Input, Kicks, Output
+from tdas.controller.tracking import Tracking
 
-__all__ = ["Control", "Input", "Kicks", "Law", "Output"]
+__all__ = ["Control", "Input", "Kicks", "Law", "Output", "Tracking"]

@@ -20,6 +20,7 @@ from tdas.drivers.protocol import Confirmation
 _LONGEST = 4096  # characters in a reply, and about what a serial port's buffer holds
 _QUIET = 0.02  # s of silence after which an instrument is taken to have finished
 _PAUSES = (1, 4, 16)  # times that, between the commands that confirm a safe value
+_OVERDUE = 2  # time-outs for which a reply that may still be owed is awaited
 _RETRY = 0.05  # s between attempts to connect
 _FLOW_CONTROL = b"\x11\x13"  # XON and XOFF may come anywhere
 _COLOURS = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
@@ -60,7 +61,7 @@ class Conversation:
         self._last_word = self._ready_at = 0.0
         self._quiet = max(_QUIET, dialect.gap)
         self._prompts_writes = True  # until it is seen not to
-        self._has_answered = False
+        self._has_answered = self._is_owed = False
         self.in_step = False
         self.probe: str | None = None
         self.landmark: str | None = None
@@ -128,6 +129,7 @@ class Conversation:
             self._skip_echo(command)
             reply = self._line(command)
         except NoReply:
+            self._is_owed = True
             if not (self.landmark or self._wire.is_serial) or not self._wire.is_stream:
                 self._wire.drop()  # nothing else is sure to lose a late reply
             raise
@@ -221,6 +223,7 @@ class Conversation:
             try:
                 return self._synchronise()
             except LinkError as error:
+                self._is_owed |= self._has_answered
                 booting = isinstance(error, NoReply) and time.perf_counter() < self._ready_at
                 if not (booting or self._wire.is_serial or (isinstance(error, NoReply) and not self._has_answered)):
                     self._wire.drop()
@@ -246,12 +249,15 @@ class Conversation:
                 lines.append(self._line(self.probe, deadline=began + self._timeout))
             slow = 0.0 if self.landmark else min(2 * (time.perf_counter() - began), self._timeout)
             lines += self._settle(max(self._quiet, slow), lines)
+            if self._is_owed and len(lines) < 2 and not self.landmark:  # that may have been the late reply
+                self._listen(_OVERDUE * self._timeout)
+                lines += self._settle(self._quiet, lines)
             if self.probe in lines:
                 raise InstrumentError(self._out_of_turn(self.probe))
         else:
             time.sleep(max(self._ready_at - time.perf_counter(), 0))  # it cannot say when it is up
             lines += self._settle(self._quiet, lines)
-        self.in_step = self._has_answered = True
+        self.in_step, self._has_answered, self._is_owed = True, True, False
         return lines
 
     def _settle(self, quiet: float, before: Sequence[str]) -> list[str]:
@@ -274,6 +280,7 @@ class Conversation:
 
     def _connect(self) -> None:
         if self._wire.connect():
+            self._is_owed = False
             self._heard, self._ready_at = "", time.perf_counter() + self._boot_time
 
     def _send(self, command: str) -> None:

@@ -5,6 +5,7 @@ from tdas.experiment.checking import Check, check
 from tdas.experiment.file import load_experiment
 from tdas.experiment.model import Experiment, Loop
 from tdas.experiment.offline import analyze, replay
+from tdas.experiment.orbit_tuning import OrbitTuning
 from tdas.experiment.result import RunEnded, RunResult
 from tdas.experiment.session import Session, run
 from tdas.experiment.sweeping import sweep
@@ -14,6 +15,7 @@ __all__ = [
     "Check",
     "Experiment",
     "Loop",
+    "OrbitTuning",
     "Replay",
     "RunEnded",
     "RunResult",

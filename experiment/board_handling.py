@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 
 from tdas.analysis.measurement.probing import CHIPS_PER_PERIOD
+from tdas.base.tables import Table
 from tdas.controller.board.units import Probe
 from tdas.experiment.handling import STRONGEST_KICK, Handler, Trial
 from tdas.experiment.session import Session
@@ -41,6 +42,11 @@ class BoardHandler(Handler):
     def release(self, size: float, width: float, ceiling: float) -> None:
         free = Cue({"enabled": False}, self._ticks(0.5), Probe(window=self._window(ceiling), ends=True))
         self._play(*self._tap(size, width), free, Cue({"enabled": True}, self._ticks(_LONGEST_RELEASE)))
+
+    def interlude(self, size: float, width: float, settings: Table, seconds: float) -> tuple[float, float]:
+        back = {key: getattr(self.session.control, key) for key in settings}
+        *_, start, stop = self._play(*self._tap(size, width), Cue(settings), Cue(back, round(seconds * self.rate)))
+        return start, stop
 
     def shake(self, size: float, limit: float, level: float) -> float:
         start, stop = self._play(self._shaking(size, level), Cue({}, self._ticks(limit)))

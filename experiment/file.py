@@ -87,14 +87,20 @@ def write_template(path: PathLike) -> None:
 
 def write_tuned(source: PathLike, overrides: Table, tuned: Experiment, path: PathLike) -> None:
     """Write the file `source` anew, comments and all, with the settings and the plant of `tuned`."""
-    assert tuned.control and isinstance(tuned.plant, Mapping)
+    assert tuned.control
     document: Any = tomlkit.parse(read_toml(Path(source))[1])
     apply_overrides(document, overrides)
     if (folder := Path(source).absolute().parent) != Path(path).absolute().parent:
         for _, instrument, key in file_references(document):
             instrument[key] = (folder / instrument[key]).as_posix()
     document.pop("changes", None)
-    found = {"control": {"gain": tuned.control.gain, "delay": tuned.control.delay}, "plant": tuned.plant}
+    control = {key: getattr(tuned.control, key) for key in ("gain", "delay", "memory", "latency")}
+    found: dict[str, Any] = {"control": {key: value for key, value in control.items() if value}}
+    for name, table in (("plant", tuned.plant), ("orbit", tuned.orbit)):
+        if table is None:
+            document.pop(name, None)
+        else:
+            found[name] = table
     for name, values in found.items():
         if name not in document:
             document[name] = tomlkit.table().add(tomlkit.comment("Found by `tdas tune`."))

@@ -10,11 +10,14 @@ from tdas.base.errors import InputError
 from tdas.base.tables import Table, build, check_keys, choose, flag
 from tdas.base.units import angular, positive, whole
 from tdas.controller.settings import Control, Input, Kicks, Output, first_tick, settle, to_table
+from tdas.controller.tracking import Tracking
 from tdas.drivers.protocol import Driver, Port
 from tdas.drivers.rig import Rig, Wiring
+from tdas.experiment.stated_orbit import check_orbit
 from tdas.records.recording import Header
 
 MAX_RATE = 1e12
+OPTIONAL_TABLES = ("control", "plant", "changes", "kicks", "orbit", "tracking")
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,9 @@ class Experiment:
     text: str = field(default="", repr=False, compare=False)
     """The file that this came from, kept in the log."""
     kicks: Kicks | None = None
+    orbit: Table | None = None
+    """The `[orbit]` table, from which Floquet exponents are predicted."""
+    tracking: Tracking | None = None
 
     def __post_init__(self) -> None:
         if not self.inputs or len(self.inputs) != len(self.outputs):
@@ -86,6 +92,8 @@ class Experiment:
         if self.changes and self.control is None:
             raise InputError("[[changes]] need a [control] table to start from. Add one.")
         self.stated_plant()
+        if self.orbit is not None:
+            check_orbit(self.orbit)
         control, _ = self.timeline()
         if self.kicks:
             self.kicks.ticks(control, self.loop.rate)
@@ -94,7 +102,7 @@ class Experiment:
     def from_table(cls, table: object, text: str = "") -> "Experiment":
         """Build from a dict with the experiment file's structure."""
         required = ("loop", "instruments", "inputs", "outputs")
-        values = check_keys(table, (*required, "control", "plant", "changes", "kicks"), "experiment", required)
+        values = check_keys(table, (*required, *OPTIONAL_TABLES), "experiment", required)
         for key in ("inputs", "outputs", "changes"):
             if not isinstance(values.get(key, []), list | tuple):
                 raise InputError(f"Write [[{key}]] with double brackets, once for each.")
@@ -110,6 +118,8 @@ class Experiment:
             values.get("changes", ()),
             text,
             build(Kicks, values["kicks"], "kicks") if "kicks" in values else None,
+            values.get("orbit"),
+            build(Tracking, values["tracking"], "tracking") if "tracking" in values else None,
         )
 
     def to_table(self) -> dict[str, Any]:
@@ -126,8 +136,9 @@ class Experiment:
         }
         if self.control is not None:
             table["control"] = to_table(self.control)
-        if self.kicks is not None:
-            table["kicks"] = to_table(self.kicks)
+        table |= {name: to_table(part) for name in ("kicks", "tracking") if (part := getattr(self, name))}
+        if self.orbit is not None:
+            table["orbit"] = dict(self.orbit)
         if isinstance(self.plant, Plant):
             table["plant"] = self.plant.to_table()
         elif self.plant is not None:
@@ -182,7 +193,7 @@ class Experiment:
 
     def without_control(self) -> "Experiment":
         """A copy that leaves the settings to a procedure."""
-        return dataclasses.replace(self, control=None, changes=(), kicks=None)
+        return dataclasses.replace(self, control=None, changes=(), kicks=None, tracking=None)
 
 
 def logged(control: Control) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from tdas.analysis.comparison.compare import Conditions, compare
 from tdas.analysis.comparison.results import Analysis
 from tdas.analysis.comparison.verdict import TOLERANCE
 from tdas.analysis.plant import StatedPlant
+from tdas.analysis.prediction.orbits import Orbit
 from tdas.base.errors import InputError
 from tdas.base.files import PathLike, require_new
 from tdas.base.tables import Table, check_keys, choose
@@ -19,6 +21,7 @@ from tdas.controller.replay import Replay, replay_ticks
 from tdas.controller.settings import Control, Input, Output
 from tdas.experiment.file import overridden
 from tdas.experiment.model import Experiment, logged
+from tdas.experiment.stated_orbit import orbit_lag, stated_orbit
 from tdas.records.formats import Progress, open_recording
 from tdas.records.recording import Event, Recording
 
@@ -51,12 +54,14 @@ def analyze(
     tolerance: float | str = TOLERANCE,
     experiment: Experiment | None = None,
     overrides: Table | None = None,
+    orbit: Orbit | None = None,
     progress: Progress = lambda _: None,
 ) -> Analysis:
     """Measure the exponent of each stretch of a log or a capture, and compare it with the predicted one.
 
     `start` and `stop`, in s, set the fitted window by hand. `experiment` gives a log another `[plant]`, and a
     capture its plant, loop rate and settings. `overrides` has dotted keys, as in {"plant.growth_rate": 2}.
+    `orbit`, such as an `ExactOrbit` of your own equations, takes the place of an `[orbit]` table.
     """
     allowed = positive(tolerance, "share", "tolerance", or_zero=True)
     if allowed >= 1:
@@ -70,26 +75,32 @@ def analyze(
         if header.kind == "capture":
             conditions = _stated_conditions(other, overrides or {})
         else:
-            if fixed := [key for key in overrides or () if not key.startswith("plant.")]:
-                raise InputError(f"{fixed[0]} is what the log says it was. Only plant.* can be set here.")
+            if fixed := [key for key in overrides or () if not key.startswith(("plant.", "orbit."))]:
+                raise InputError(f"{fixed[0]} is what the log says it was. Only plant.* and orbit.* can be set here.")
             found = [event.detail for event in recording.events if event.kind == "plant"]
             table = dict(header.experiment)
             if header.kind == "tune":  # which ignores the file's plant
                 table = {key: value for key, value in table.items() if key != "plant"} | (
                     {"plant": found[-1]} if found else {}
                 )
-            table |= {"plant": other["plant"]} if "plant" in other else {}
+                orbits = [event.detail for event in recording.events if event.kind == "orbit"]
+                table |= {"orbit": orbits[-1] if orbits else None}
+            table |= {key: other[key] for key in ("plant", "orbit") if key in other}
             ran = Experiment.from_table(overridden(table, overrides or {}))
             conditions = Conditions(ran.stated_plant(), ran.loop.rate, ran.outputs, inputs=ran.inputs)
             if found and ran.plant == found[-1]:
                 conditions = dataclasses.replace(
                     conditions, plant_note="The prediction uses the plant that tune found."
                 )
+        stated = overridden(other, overrides or {}).get("orbit") if header.kind == "capture" else ran.orbit
+        if orbit or stated:
+            lag = functools.partial(orbit_lag, stated or {}, loop_rate=conditions.loop_rate)
+            conditions = dataclasses.replace(conditions, orbit=orbit or stated_orbit(stated or {}), orbit_lag=lag)
         return compare(recording, conditions, _columns(recording, channels), (window[0], window[1]), allowed, progress)
 
 
 def _stated_conditions(table: Table, overrides: Table) -> Conditions:
-    check_keys(overridden({}, overrides), ("plant", "control", "loop"), "capture")
+    check_keys(overridden({}, overrides), ("plant", "orbit", "control", "loop"), "capture")
     values = overridden(table, overrides)
     rate = values.get("loop", {}).get("rate")
     return Conditions(

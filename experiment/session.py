@@ -30,6 +30,7 @@ from tdas.controller.ring import MessageRing
 from tdas.controller.schedule import Schedule, repeated_kicks
 from tdas.controller.settings import Control, first_tick
 from tdas.controller.status import Display
+from tdas.controller.tracking import Tracker
 from tdas.drivers.protocol import Driver
 from tdas.drivers.rig import Rig
 from tdas.experiment.life_cycle import Interruptions, State
@@ -99,6 +100,7 @@ class Session:
             first,
         )
         self._settings = SettingsInForce(control, self.engine, len(experiment.inputs), loop.rate, self.log_event)
+        self._tracker = experiment.tracking and Tracker(experiment.tracking, loop.rate)
         self._state = State.READY
         self._continuous_depth = 0
         self._stop = threading.Event()
@@ -202,7 +204,7 @@ class Session:
                     end = engine.tick + ticks
                     while self._attend(end) and (engine.tick < end or engine.is_changing):
                         before = samples.written
-                        engine.run(self._schedule.uninterrupted(end))
+                        engine.run(self._schedule.uninterrupted(min(end, self._track())))
                         if chunks is not None:
                             chunks.append(samples.copy(before, samples.written))
                     if engine.tick < end:
@@ -247,6 +249,16 @@ class Session:
         if not self._continuous_depth and end < math.inf:
             self.engine.finish_at(int(end))
         return self._interruptions.signal is None and not self._stop.is_set()
+
+    def _track(self) -> float:
+        """Correct the delay if that is due, and return the tick of the next correction."""
+        tracker, ring, tick = self._tracker, self.recorder.samples, self.engine.tick
+        if tracker and tick >= tracker.due:
+            latest = ring.copy(max(ring.written - tracker.rows_wanted(self.control), 0), ring.written)
+            rows = ring.columns(latest, self.engine.origin, self._rate)
+            if delay := tracker.correct(tick, self.control, rows["time"], rows["input"][:, 0]):
+                self._settings.apply({"tracking": delay}, None)
+        return tracker.due if tracker else math.inf
 
     def _apply_due(self, horizon: float) -> None:
         for at, changes in self._schedule.due(self.engine.tick, int(horizon)):

@@ -60,12 +60,14 @@ class SettingsInForce:
         if "kick" in changes:
             self._kick = changes["kick"]
         else:
-            self.control = self.checked(changes)
+            self.control = self.checked({"delay": changes["tracking"]} if "tracking" in changes else changes)
         applied = self.control.changed({"bias": self.control.bias + self._kick}) if self._kick else self.control
 
         def done() -> None:
             if "kick" in changes:
                 self._log("kick", size=changes["kick"])
+            elif "tracking" in changes:
+                self._log("tracking")
             self._log("control", **logged(self._engine.rounded(applied)))
 
         return applied, done

@@ -14,6 +14,7 @@ from tdas.base.files import PathLike, require_new
 from tdas.controller.settings import to_table
 from tdas.experiment.model import Experiment, Loop
 from tdas.experiment.on_board import as_run
+from tdas.experiment.orbit_points import OrbitMeter
 from tdas.experiment.points import PointMeter, holding_setting
 from tdas.experiment.result import RunResult
 from tdas.experiment.session import Session, SessionOptions
@@ -43,11 +44,14 @@ def sweep(
             units.step(setting)
     done, resume_at = _already_done(Path(out), bare, grid)
     with Session(bare, out, options=SessionOptions("sweep", grid, resume_at)) as session, session.continuous():
-        meter = PointMeter(session, hold)
+        meter = OrbitMeter(session, hold) if experiment.orbit else PointMeter(session, hold)
         for (row, gain), (column, delay) in points:
             if (row, column) not in done:
-                first = meter.measure(gain, delay).tick
-                session.log_event("point", index=[row, column], gain=gain, delay=delay, **{"from": first})
+                if isinstance(meter, OrbitMeter):
+                    span = dict(zip(("from", "to"), meter.measure(gain, delay), strict=True))
+                else:
+                    span = {"from": meter.measure(gain, delay).tick}
+                session.log_event("point", index=[row, column], gain=gain, delay=delay, **span)
                 done.add((row, column))
                 progress(len(done) / len(points))
     return session.close()

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
@@ -18,12 +18,13 @@ from tdas.analysis.plant import StatedPlant
 from tdas.analysis.prediction.design import Design, design, design_at
 from tdas.base.errors import InputError, NoSolutionError
 from tdas.base.files import PathLike
-from tdas.base.units import show
+from tdas.base.units import show, whole
 from tdas.controller.settings import Control
 from tdas.experiment.board_handling import handler_for
 from tdas.experiment.exploring import Explorer
 from tdas.experiment.handling import require_headroom
 from tdas.experiment.model import Experiment
+from tdas.experiment.orbit_tuning import OrbitTuning, tune_orbit
 from tdas.experiment.quenching import NEARLY_HELD, Quencher, max_gain, probe
 from tdas.experiment.session import Session, SessionOptions
 from tdas.records.timing import missed_share
@@ -67,16 +68,31 @@ class Tuning:
         return "\n".join([_describe(self.plant), str(self.design), f"measured     {measured}", *self.notes])
 
 
+@overload
 def tune(
-    experiment: Experiment, log: PathLike | None = None, *, say: Callable[[str], object] = lambda _: None
-) -> Tuning:
+    experiment: Experiment, log: PathLike | None = ..., *, say: Callable[[str], object] = ..., orbit: None = ...
+) -> Tuning: ...
+@overload
+def tune(
+    experiment: Experiment, log: PathLike | None = ..., *, say: Callable[[str], object] = ..., orbit: int
+) -> OrbitTuning: ...
+def tune(
+    experiment: Experiment,
+    log: PathLike | None = None,
+    *,
+    say: Callable[[str], object] = lambda _: None,
+    orbit: int | None = None,
+) -> Tuning | OrbitTuning:
     """Find a circuit's plant and a setting that stabilises it, knowing only the instruments and the limits.
 
-    `say` hears each step explained. Raises `NoSolutionError` with the reason when it cannot succeed.
+    With `orbit`, hold the periodic orbit of so many turns, not the fixed point. `say` hears each step explained.
+    Raises `NoSolutionError` with the reason when it cannot succeed.
     """
     if len(experiment.inputs) != 1:
         raise InputError("tune works with one input and one output. Remove the others, or use `tdas design`.")
     require_headroom(experiment)
+    if orbit is not None:
+        return tune_orbit(experiment, log, whole(orbit, "orbit", 1, 4), say)
     with Session(experiment.without_control(), log, options=SessionOptions("tune")) as session:
         tuner = _Tuner(session, say)
         try:
@@ -94,7 +110,7 @@ def tune(
     duration = experiment.loop.duration or float(f"{200 * math.pi / plant.omega:.2g}")
     loop = dataclasses.replace(experiment.loop, duration=duration)
     control = Control(chosen.gain, chosen.delay)
-    tuned = dataclasses.replace(experiment, loop=loop, control=control, plant=plant.to_table(), changes=())
+    tuned = dataclasses.replace(experiment, loop=loop, control=control, plant=plant.to_table(), orbit=None, changes=())
     return Tuning(plant, chosen, measured, periods, tuned, verdict, tuple(tuner.notes))
 
 

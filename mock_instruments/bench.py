@@ -10,6 +10,7 @@ from typing import Any
 
 from tdas.base.tables import build, check_keys, choose, keywords
 from tdas.base.units import interval, positive, quantity, whole
+from tdas.mock_instruments.chaos import Jerk, Resonator, Rossler
 from tdas.mock_instruments.circuits import Circuit, Focus, Oscillator, Wire
 from tdas.mock_instruments.components import Chua, NegativeResistanceLC, WienBridge
 from tdas.mock_instruments.spice import Netlist
@@ -20,6 +21,9 @@ CIRCUITS: dict[str, Callable[..., Circuit]] = {
     "lc": NegativeResistanceLC,
     "wien": WienBridge,
     "chua": Chua,
+    "rossler": Rossler,
+    "jerk": Jerk,
+    "resonator": Resonator,
     "ngspice": Netlist,
     "wire": Wire,
 }

@@ -8,19 +8,27 @@ from tdas.mock_instruments.circuits import Circuit, state
 Value = float | str
 
 
-class _Integrated(Circuit):
-    """Classical Runge-Kutta on `_slope`. The first `len(probes)` entries of the state are the probes."""
+class Integrated(Circuit):
+    """Classical Runge-Kutta on `slope`. The first `len(probes)` entries of the state are the probes."""
 
-    drives = ("x",)
+    drives: tuple[str, ...] = ("x",)
     _state: list[float]
     _longest: float
+    drive_period: float | None = None
+    """In s, if it is periodically driven. The state's last entry is then the time."""
 
-    def _slope(self, at: Sequence[float], drive: float) -> Sequence[float]:
+    @property
+    def state(self) -> list[float]:
+        """The present one."""
+        return self._state
+
+    def slope(self, at: Sequence[float], drive: float) -> Sequence[float]:
+        """The state's rate of change."""
         raise NotImplementedError
 
     def advance(self, seconds: float, drive: Sequence[float]) -> None:
         steps = int(seconds / self._longest) + 1
-        h, u, now, slope = seconds / steps, drive[0], self._state, self._slope
+        h, u, now, slope = seconds / steps, drive[0], self._state, self.slope
         for _ in range(steps):
             a = slope(now, u)
             b = slope([x + h / 2 * k for x, k in zip(now, a, strict=True)], u)
@@ -41,7 +49,7 @@ def _clip(value: float, rail: float) -> float:
     return max(-rail, min(rail, value))
 
 
-class NegativeResistanceLC(_Integrated):
+class NegativeResistanceLC(Integrated):
     """A parallel LC tank across a negative-impedance converter whose op-amp (gain 2) clips at `rail`.
 
     x is the tank voltage. λ = (1/negative_resistance - 1/resistance - 1/drive_resistance) / 2C.
@@ -69,13 +77,13 @@ class NegativeResistanceLC(_Integrated):
         conductance = self._loss + self._negative + self._drive
         self._longest = 0.1 * min((self._l * self._c) ** 0.5, self._c / conductance)
 
-    def _slope(self, at: Sequence[float], drive: float) -> Sequence[float]:
+    def slope(self, at: Sequence[float], drive: float) -> Sequence[float]:
         v, coil = at
         converter = (_clip(2 * v, self._rail) - v) * self._negative
         return (converter + (drive - v) * self._drive - v * self._loss - coil) / self._c, v / self._l
 
 
-class WienBridge(_Integrated):
+class WienBridge(Integrated):
     """A Wien bridge whose amplifier clips at `rail`, driven into its non-inverting input.
 
     x is that input, y the voltage on the series capacitor. λ = (amplifier_gain - 3 - R/drive_resistance) / 2RC.
@@ -98,13 +106,13 @@ class WienBridge(_Integrated):
         self._state = state(initial, 2)
         self._longest = 0.3 * self._time / (3 + self._drive)
 
-    def _slope(self, at: Sequence[float], drive: float) -> Sequence[float]:
+    def slope(self, at: Sequence[float], drive: float) -> Sequence[float]:
         v, series = at
         through = _clip(self._gain * v, self._rail) - series - v
         return (through - v + (drive - v) * self._drive) / self._time, through / self._time
 
 
-class Chua(_Integrated):
+class Chua(Integrated):
     """Chua's circuit; x and y are the voltages on C1 and C2. The defaults give a double scroll near 3 Hz.
 
     The drive is a current, drive / drive_resistance, into C2, so that it does not load the circuit.
@@ -132,7 +140,7 @@ class Chua(_Integrated):
         self._state = state(initial, 3)
         self._longest = 0.1 * min(self._c1 / max(self._g, self._inner), (self._l * self._c2) ** 0.5)
 
-    def _slope(self, at: Sequence[float], drive: float) -> Sequence[float]:
+    def slope(self, at: Sequence[float], drive: float) -> Sequence[float]:
         v1, v2, coil = at
         diode = self._outer * v1 + (self._inner - self._outer) * _clip(v1, self._knee)
         across = self._g * (v2 - v1)

@@ -2,11 +2,12 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from tdas.analysis.comparison import orbit_verdict
 from tdas.analysis.comparison.judging import judge_all
 from tdas.analysis.comparison.results import Analysis, Segment, time_span
 from tdas.analysis.comparison.verdict import Assumptions
@@ -14,9 +15,11 @@ from tdas.analysis.measurement.closed_loop import fit_under_control
 from tdas.analysis.measurement.fitting import Fit, fit
 from tdas.analysis.measurement.modes import MAX_MODES
 from tdas.analysis.measurement.stretches import Reader, Samples, Stretch, find_stretches, outline
+from tdas.analysis.measurement.strobe import close_returns
 from tdas.analysis.measurement.survey import Loop
 from tdas.analysis.measurement.trace import FEWEST_SAMPLES, Trace, envelope
 from tdas.analysis.plant import Plant, StatedPlant
+from tdas.analysis.prediction.orbits import Orbit
 from tdas.base.arrays import Array
 from tdas.base.errors import InputError
 from tdas.base.units import show
@@ -25,6 +28,7 @@ from tdas.records.formats import Progress
 from tdas.records.recording import Recording
 from tdas.records.timing import Timing, missed_share
 
+_PORTRAIT_PERIODS = 80
 _BOARD_LATENCY = 0.05  # of a tick: how well the board's is known
 
 
@@ -39,6 +43,9 @@ class Conditions:
     """For a capture, which has no settings of its own."""
     inputs: Sequence[Input] = ()
     plant_note: str = "The prediction uses the stated plant."
+    orbit: Orbit | None = None
+    orbit_lag: Callable[[float], float] = float
+    """From the measured latency to the one that the orbit's prediction takes."""
 
 
 def compare(
@@ -60,13 +67,22 @@ def compare(
     stretches = _within(recording, *window)
     reader, segments = Reader(recording, channels, conditions.outputs, conditions.loop_rate), list[Segment]()
     for stretch in stretches:
-        segment = _measure(recording, reader, stretch, conditions, window != (None, None), segments)
+        samples = reader.read(stretch.start, stretch.stop)
+        segment = _measure_orbit(recording, stretch, samples, conditions) or _with_returns(
+            _measure(recording, reader, stretch, samples, conditions, window != (None, None), segments), samples
+        )
         segments.append(dataclasses.replace(segment, settings=stretch.control or conditions.control))
         progress(len(segments) / len(stretches))
 
     source, missed = None, missed_share(timing.ticks, timing.missed) if timing else 0.0
-    if stated is not None:
+    if conditions.orbit:
+        lag, stated = conditions.orbit_lag(timing.io_latency if timing else 0.0), None
+        segments = [orbit_verdict.judged(segment, conditions.orbit, lag, tolerance) for segment in segments]
+        notes.append(conditions.orbit.label)
+    elif stated is not None:
         notes.append(conditions.plant_note)
+    elif any(segment.floquet for segment in segments):
+        notes.append("There is no [orbit] to predict from. Add one, or run `tdas tune --orbit N`.")
     elif timing:
         source, stated = _plant_from(segments, len(recording.header.input_names))
         notes.append(
@@ -111,20 +127,49 @@ def _within(recording: Recording, start: float | None, stop: float | None) -> li
     return [stretch for stretch in cut if stretch.start < stretch.stop]
 
 
+def _span(recording: Recording, stretch: Stretch) -> list[float]:
+    return [float(recording.read("time", row, row + 1)[0]) for row in (stretch.start, stretch.stop - 1)]
+
+
+def _measure_orbit(recording: Recording, stretch: Stretch, samples: Samples, conditions: Conditions) -> Segment | None:
+    """The stretch as an approach to a periodic orbit or a departure from one, unless it is about a fixed point."""
+    control = stretch.control or conditions.control
+    if control is None or (conditions.plant and not conditions.orbit) or len(samples.time) < FEWEST_SAMPLES:
+        return None
+    seen = orbit_verdict.on_orbit(samples, control)
+    if seen is None or not (seen.approach.exponent or (control.active and conditions.orbit)):
+        return None
+    if seen.approach.period is None:  # it has left, maybe for chaos
+        found = Fit(motion=fit(samples.time, samples.values).motion, notes=("It leaves a periodic orbit.",))
+    elif np.nanstd(samples.values[: len(samples.time) // 20 + 2, 0]) > seen.amplitude / 5:
+        found = orbit_verdict.as_fit(seen)
+    else:  # a growth out of the quiet counts for more than how it ends
+        return None
+    start, stop = _span(recording, stretch)
+    shape = orbit_verdict.portrait(samples, control.delay, _PORTRAIT_PERIODS, first=True)
+    return Segment(start, stop, control, found, reason="There is no orbit to predict from.", orbit=seen, portrait=shape)
+
+
+def _with_returns(segment: Segment, samples: Samples) -> Segment:
+    if segment.fit.motion != "chaotic":
+        return segment
+    signal = samples.values[:, segment.fit.channel]
+    found = tuple(close_returns(samples.time[np.isfinite(signal)], signal[np.isfinite(signal)]))
+    shown = samples._replace(values=signal[:, None])
+    shape = orbit_verdict.portrait(shown, found[0].period / found[0].order, _PORTRAIT_PERIODS) if found else None
+    return dataclasses.replace(segment, returns=found, portrait=shape)
+
+
 def _measure(
     recording: Recording,
     reader: Reader,
     stretch: Stretch,
+    samples: Samples,
     conditions: Conditions,
     by_hand: bool,
     before: Sequence[Segment],
 ) -> Segment:
-    samples, control, is_point = (
-        reader.read(stretch.start, stretch.stop),
-        stretch.control,
-        recording.header.kind == "sweep",
-    )
-    start, stop = (float(recording.read("time", row, row + 1)[0]) for row in (stretch.start, stretch.stop - 1))
+    control, is_point, (start, stop) = stretch.control, recording.header.kind == "sweep", _span(recording, stretch)
     if control and not control.active:  # a resting output may lie on its limit
         samples.saturated[:] = False
     whole, max_modes, rate = by_hand or is_point, 3 if is_point else MAX_MODES, conditions.loop_rate

@@ -3,11 +3,14 @@
 import csv
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from tdas.analysis.comparison.causes import Cause
 from tdas.analysis.comparison.verdict import Assumptions, Prediction, Verdict
 from tdas.analysis.measurement.fitting import Fit
+from tdas.analysis.measurement.floquet import Approach
+from tdas.analysis.measurement.modes import Mode
+from tdas.analysis.measurement.strobe import Return
 from tdas.base.arrays import Array
 from tdas.base.files import PathLike, new_file
 from tdas.base.units import show
@@ -21,6 +24,17 @@ def time_span(start: float, stop: float) -> str:
     """Two times, with the digits that tell them apart."""
     digits = 2 - math.floor(math.log10(stop - start)) if stop > start else 9
     return f"{round(start, digits):z.10g} to {round(stop, digits):z.10g} s"
+
+
+class OnOrbit(NamedTuple):
+    """What a stretch shows of a periodic orbit."""
+
+    approach: Approach
+    remaining_force: float | None
+    """At its end: the force's rms over the gain times the signal's."""
+    amplitude: float
+    portrait: Array
+    """Samples of the orbit: the signal, and the signal a quarter of a period earlier."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +53,16 @@ class Segment:
     """The share of the fitted window in which an output was at a limit."""
     envelope: tuple[Array, Array, Array] | None = field(default=None, repr=False, compare=False)
     """Times, and the amplitude of the signal and of the fit."""
+    orbit: OnOrbit | None = field(default=None, repr=False, compare=False)
+    returns: tuple[Return, ...] = ()
+    """Of chaos: the periods that it nearly repeats."""
+    portrait: Array | None = field(default=None, repr=False, compare=False)
+    """Samples of the signal, and of the signal a quarter of a period earlier."""
+
+    @property
+    def floquet(self) -> Mode | None:
+        """The exponent of the approach to a periodic orbit, or of the departure from one."""
+        return self.orbit.approach.exponent if self.orbit else None
 
     @property
     def control(self) -> bool:
@@ -64,6 +88,9 @@ class Segment:
             "trend": found.trend,
             "motion": found.motion,
             "period": found.period,
+            "floquet": self.floquet and {key: getattr(self.floquet, key) for key in keys},
+            "remaining_force": self.orbit and self.orbit.remaining_force,
+            "candidates": [{"order": r.order, "period": r.period, "mismatch": r.mismatch} for r in self.returns],
             "measured": found.measured and {key: getattr(found.measured, key) for key in keys},
             "predicted": self.predicted and {key: getattr(self.predicted, key) for key in keys},
             "verdict": self.verdict,
@@ -78,7 +105,13 @@ class Segment:
     @property
     def notes(self) -> list[str]:
         """All that there is to say about it in words."""
-        return [*self.fit.notes, *filter(None, [self.reason, self.cause.text if self.cause else ""])]
+        notes = list(self.fit.notes)
+        if self.orbit and self.orbit.remaining_force is not None:
+            notes.append(f"The force that remains is {self.orbit.remaining_force:.2%} of gain × signal.")
+        if self.returns:
+            periods = ", ".join(f"period {r.order} of {show(r.period, 's', 4)}" for r in self.returns)
+            notes.append(f"Close returns suggest orbits: {periods}.")
+        return [*notes, *filter(None, [self.reason, self.cause.text if self.cause else ""])]
 
     @property
     def title(self) -> str:
@@ -91,7 +124,7 @@ class Segment:
         )
 
     def __str__(self) -> str:
-        lines = [f"measured   {self.fit.measured or 'nothing'}"]
+        lines = [f"Floquet    {self.floquet}" if self.floquet else f"measured   {self.fit.measured or 'nothing'}"]
         lines += [f"predicted  {self.predicted}"] if self.predicted else []
         lines += [f"fitted     {time_span(*self.fit.window)}"] if self.fit.window else []
         return "\n  ".join([f"{self.title}: {self.fit.trend}, {self.verdict}", *lines, *self.notes])
@@ -142,7 +175,7 @@ class Analysis:
             return "\n".join([*map(str, self.segments), *self.notes])
         verdicts = [segment.verdict for segment in self.segments]
         counts = ", ".join(f"{verdicts.count(word)} {word}" for word in ("agrees", "inconclusive", "disagrees"))
-        decaying = sum(segment.fit.trend == "decaying" for segment in self.segments)
+        decaying = sum(s.floquet.rate < 0 if s.floquet else s.fit.trend == "decaying" for s in self.segments)
         causes = [f"disagrees: {segment.title}" for segment in self.segments if segment.verdict == "disagrees"][:10]
         causes += sorted({segment.cause.text for segment in self.segments if segment.cause})
         return "\n".join([f"{len(verdicts)} points, {decaying} decaying. Verdicts: {counts}.", *causes, *self.notes])

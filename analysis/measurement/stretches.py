@@ -47,8 +47,9 @@ def find_stretches(recording: Recording) -> list[Stretch]:
 
 def _stretches(recording: Recording, kicks: set[int]) -> list[Stretch]:
     changes: list[tuple[int, Control]] = []
+    tracked = {event.tick for event in recording.events if event.kind == "tracking"}
     for event in recording.events:
-        if event.kind == "control":
+        if event.kind == "control" and event.tick not in tracked:  # the delay's small corrections start no stretch
             control = Control(**event.detail)
             if not (
                 event.tick in kicks and changes and control.changed({"bias": changes[-1][1].bias}) == changes[-1][1]
@@ -59,7 +60,9 @@ def _stretches(recording: Recording, kicks: set[int]) -> list[Stretch]:
         last = end_tick(recording)
         settings = dict(changes)
         # A kill can leave a point's event without its samples; then the point is measured again.
-        unique = {tuple(e.detail["index"]): (e.detail["from"], e.tick) for e in points if e.tick <= last}
+        unique = {
+            tuple(e.detail["index"]): (e.detail["from"], e.detail.get("to", e.tick)) for e in points if e.tick <= last
+        }
         return [
             Stretch(recording.find("tick", first), recording.find("tick", end), settings[first])
             for _, (first, end) in sorted(unique.items())

@@ -1,0 +1,69 @@
+"""Stretches that end on a periodic orbit, or leave one: what is measured there, and the verdict on it."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from tdas.analysis.comparison.results import OnOrbit, Segment
+from tdas.analysis.comparison.verdict import Prediction, judge
+from tdas.analysis.measurement.fitting import Fit
+from tdas.analysis.measurement.floquet import approach
+from tdas.analysis.measurement.modes import Mode
+from tdas.analysis.measurement.stretches import Samples
+from tdas.analysis.prediction.orbits import Orbit
+from tdas.base.arrays import Array
+from tdas.base.errors import InputError
+from tdas.base.units import show
+from tdas.controller.settings import Control
+
+_LAST_PERIODS = 10  # over which the remaining force is taken
+
+
+def on_orbit(samples: Samples, control: Control) -> OnOrbit | None:
+    """What the first channel shows of an orbit whose period is about the delay."""
+    good = np.isfinite(samples.values[:, 0]) & (np.diff(samples.time, prepend=-np.inf) > 0)
+    time, signal = samples.time[good], samples.values[good, 0]
+    if (found := approach(time, signal, control.delay)) is None:
+        return None
+    late = time > time[-1] - _LAST_PERIODS * control.delay
+    late &= time > time[0] + control.delay
+    before = np.interp(time[late] - control.delay, time, signal)
+    remaining = float(np.sqrt(((signal[late] - before) ** 2).mean()) / signal[late].std()) / (1 - control.memory)
+    amplitude, shape = float(math.sqrt(2) * signal[late].std()), portrait(samples, control.delay, 3)
+    return OnOrbit(found, remaining if found.period and control.active else None, amplitude, shape)
+
+
+def portrait(samples: Samples, period: float, periods: int, *, first: bool = False) -> Array:
+    """The first channel against itself a quarter of a period earlier, over the last so many periods, or the first."""
+    good = np.isfinite(samples.values[:, 0])
+    time, signal = samples.time[good], samples.values[good, 0]
+    span = min(periods * period, np.ptp(time) - period / 4)
+    at = np.arange(0, span, period / 48) + (time[0] + period / 4 if first else time[-1] - span)
+    return np.array([np.interp(at - lag, time, signal) for lag in (0, period / 4)])
+
+
+def as_fit(seen: OnOrbit) -> Fit:
+    """The stretch as a steady cycle."""
+    period, window = seen.approach.period, seen.approach.window
+    assert period
+    note = f"It ends on an orbit of amplitude {seen.amplitude:.3g} and period {show(period, 's', 6)}."
+    cycle = Mode(0.0, 0.01 / (window[1] - window[0]), math.tau / period, 0.0, seen.amplitude, 1.0)
+    return Fit("steady", cycle, (cycle,), window, notes=(note,), motion="periodic", period=period)
+
+
+def judged(segment: Segment, orbit: Orbit, lag: float, tolerance: float) -> Segment:
+    """With the predicted Floquet exponent and a verdict, by the rule for fixed points."""
+    control, measured = segment.settings or Control(0.0, orbit.period), segment.floquet
+    try:
+        roots = orbit.exponents(control, lag)
+    except InputError as error:
+        return dataclasses.replace(segment, reason=str(error))
+    error = orbit.error * control.active
+    predicted = Prediction(roots[0].real, error, roots[0].imag, 3 * error, roots)
+    if measured is None:
+        reason = "No approach to the orbit, or departure from it, shows clearly enough to give an exponent."
+        return dataclasses.replace(segment, predicted=predicted, reason=reason)
+    free = orbit.exponents(Control(0.0, orbit.period))[0].real
+    verdict, reason = judge(Fit("decaying", measured), predicted, free, tolerance)
+    return dataclasses.replace(segment, predicted=predicted, verdict=verdict, reason=reason)

@@ -1,0 +1,40 @@
+"""Measuring settings on a periodic orbit, for a sweep: hold it, tap it, switch over, and catch it again."""
+
+from tdas.base.errors import NoSolutionError
+from tdas.controller.settings import Control
+from tdas.experiment.board_handling import handler_for
+from tdas.experiment.orbit_handling import OrbitHandler
+from tdas.experiment.quenching import probe
+from tdas.experiment.session import Session
+
+_WATCHED, _RUN = 40, 16  # periods of free motion, and of each setting
+
+
+class OrbitMeter:
+    """The caller keeps the session `continuous`. `hold` is a setting that catches the orbit."""
+
+    def __init__(self, session: Session, hold: Control) -> None:
+        self._hold, circuit = hold, handler_for(session)
+        circuit.watch()
+        circuit.step(_WATCHED * hold.delay)
+        signal = circuit.take().sound().signal
+        order = max(round(hold.delay / circuit.period), 1)
+        input_gain = abs(probe(circuit, session.note, gently=True).residue)
+        self._orbit = OrbitHandler(circuit, hold.delay, order, float(signal.std()), (signal.min(), signal.max()))
+        self._nudge = 0.15 * self._orbit.size * order / (input_gain * hold.delay)
+
+    def measure(self, gain: float, delay: float) -> tuple[int, int]:
+        """Try a setting, and return the ticks at which it began and ended."""
+        orbit, hold = self._orbit, self._hold
+        piece = (
+            orbit.recover(hold)
+            and orbit.run(8)
+            and orbit.piece(hold, hold.changed({"gain": gain, "delay": delay}), _RUN, self._nudge)
+        )
+        if not piece:
+            raise NoSolutionError(
+                f"The setting gain {hold.gain:.4g}, delay {hold.delay:.6g} s does not catch the orbit. Put one that does "
+                "in [control]; `tdas tune --orbit N` finds it.",
+                "not held",
+            )
+        return round(piece[0][0] * orbit.circuit.rate), round(piece[0][1] * orbit.circuit.rate)

@@ -1,0 +1,63 @@
+"""The `[orbit]` table: measured exponents, or a built-in circuit's equations."""
+
+import functools
+import json
+from collections.abc import Sequence
+
+from tdas.analysis.prediction.orbit_finding import Equations
+from tdas.analysis.prediction.orbits import ApproximateOrbit, ExactOrbit, Orbit
+from tdas.base.errors import InputError
+from tdas.base.tables import Table, build, check_keys, choose
+from tdas.base.units import positive, quantity
+from tdas.mock_instruments.bench import CIRCUITS
+from tdas.mock_instruments.components import Integrated
+
+_MEASURED = ("period", "growth_rate", "omega", "chi")
+_OPTIONAL = ("growth_rate_error", "rate_error", "io_latency")
+
+
+def check_orbit(table: object) -> None:
+    """Refuse a table that is wrong on its face. Finding an orbit takes a second, so that waits."""
+    if not isinstance(table, dict):
+        raise InputError("orbit must be a table. Head it [orbit].")
+    (_equations if "circuit" in table else stated_orbit)(table)
+
+
+def stated_orbit(table: Table) -> Orbit:
+    """What the prediction assumes."""
+    if "circuit" in table:
+        return _exact(json.dumps(table))
+    check_keys(table, (*_MEASURED, *_OPTIONAL, "circuit"), "orbit", _MEASURED)
+    rate, omega, chi = (
+        quantity(table[key], unit, f"orbit.{key}") for key, unit in zip(_MEASURED[1:], ("1/s", "", ""), strict=True)
+    )
+    error = positive(table.get("rate_error", 0), "1/s", "orbit.rate_error", or_zero=True)
+    return ApproximateOrbit(positive(table["period"], "s", "orbit.period"), complex(rate, omega), chi, error)
+
+
+def orbit_lag(table: Table, measured: float, loop_rate: float | None) -> float:
+    """The latency that the table states, or else the measured one; and half a tick for which the force is held."""
+    stated = positive(table.get("io_latency", measured), "s", "orbit.io_latency", or_zero=True)
+    return stated + (0.5 / loop_rate if loop_rate else 0.0)
+
+
+@functools.lru_cache(maxsize=4)
+def _exact(text: str) -> Orbit:
+    table = json.loads(text)
+    return ExactOrbit(_equations(table), table["period"])
+
+
+def _equations(table: Table) -> Equations:
+    check_keys(table, table, "orbit", ("circuit", "period", "probe"))
+    positive(table["period"], "s", "orbit.period")
+    known = {name: kind for name, kind in CIRCUITS.items() if isinstance(kind, type) and issubclass(kind, Integrated)}
+    values = {key: value for key, value in table.items() if key not in ("circuit", "period", "probe", "io_latency")}
+    circuit: Integrated = build(known[choose(table["circuit"], known, "orbit.circuit")], values, "orbit")
+    place = circuit.probes.index(choose(table["probe"], circuit.probes, "orbit.probe"))
+    if not circuit.drive_period:
+        return Equations(lambda _, x, force: circuit.slope(x, force), lambda x: x[place], circuit.state)
+
+    def slope(time: float, x: Sequence[float], force: float) -> Sequence[float]:
+        return circuit.slope([*x, time], force)[:-1]
+
+    return Equations(slope, lambda x: x[place], circuit.state[:-1], circuit.drive_period)
