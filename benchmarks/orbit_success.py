@@ -21,10 +21,10 @@ def draw_circuit(seed):
     draw = random.Random(seed)
     speed, u = draw.uniform(5, 30), draw.uniform
     return draw, [
-        ({"circuit": "rossler", "c": u(4.6, 6), "speed": speed}, draw.choice("xyy"), "y", 5.9 / speed, 12),
+        ({"circuit": "rossler", "c": u(4.6, 6), "speed": speed}, draw.choice("yyx"), "y", 5.9 / speed, 12),
         ({"circuit": "jerk", "damping": u(0.585, 0.63), "speed": speed}, draw.choice("xyz"), "z", 6.3 / speed, 3),
         ({"circuit": "resonator", "amplitude": u(3.0, 3.3), "speed": speed}, draw.choice("xy"), "y", 5.24 / speed, 12),
-        ({"circuit": "chua", "resistance": u(1830, 1850)}, draw.choice("xy"), "x", 0.33, 4),
+        ({"circuit": "chua", "resistance": u(1900, 1950)}, draw.choice("xy"), "x", 0.35, 5),
     ][seed % 4]
 
 

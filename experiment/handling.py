@@ -17,7 +17,8 @@ from tdas.analysis.measurement.disturbances import set_aside
 from tdas.analysis.measurement.glance import likeness, noise_of, period_of, without_spikes
 from tdas.analysis.measurement.probing import CHIPS_PER_PERIOD
 from tdas.analysis.measurement.record import Record
-from tdas.analysis.measurement.trace import clipped, sines
+from tdas.analysis.measurement.strobe import turn_of
+from tdas.analysis.measurement.trace import clipped, sines, white_noise
 from tdas.base.arrays import Array, on_even_grid
 from tdas.base.errors import InputError, NoSolutionError
 from tdas.base.tables import Table
@@ -30,6 +31,7 @@ _LONGEST_LOOK = 1 << 15  # ticks; the period may be up to a quarter of this
 STRONGEST_KICK = 0.7  # of the headroom; the rest is for the law
 _OVERDRIVEN = 1.6  # times the free amplitude; a circuit need not survive much more
 _DIED_AWAY = 0.03  # of the largest amplitude; chaos does not stay so low for four periods
+_SMOOTH = 0.6  # the correlation of successive readings; noise has none
 _KICKS = (0.01, -0.04, 0.16, -0.6, 0.9)  # of the headroom
 
 
@@ -191,6 +193,21 @@ class Handler:
         self.clips = bool(len(signal) and clipped(signal).mean() > 0.1)
         if not self.stable and len(signal) > 3 * self.period * self.rate:
             self.period = period_of(signal, self.rate) / self.rate or self.period
+
+    def watch_chaos(self) -> None:
+        """Like `watch`, for a motion that may be too irregular for it. `take` then gives some thirty turns."""
+        while len(record := self.gathered.sound().time) < _LONGEST_LOOK:
+            self.step(max(len(record), 512) / self.rate)
+            seen = self.gathered.cleaned().sound()
+            signal = self._per_tick(seen)
+            if len(signal) < 64 or not likeness(signal, 1) > _SMOOTH:
+                break
+            if len(signal) > 30 * (turn := turn_of(signal)):
+                self.period, self.centre, self.free = turn / self.rate, float(signal.mean()), float(np.ptp(signal)) / 2
+                self.noise = min(noise_of(seen, self.period), white_noise(signal))
+                self.stable = bool(signal[-len(signal) // 10 :].std() < 5 * self.noise)
+                return
+        self.watch()
 
     def _per_tick(self, record: Record) -> Array:
         """The signal with its missed ticks filled in, so that a period can be counted in samples."""

@@ -7,18 +7,24 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from tdas.analysis.measurement.floquet import NEAR, ON_ORBIT
+from tdas.analysis.measurement.record import Record
 from tdas.analysis.measurement.strobe import Strobe
 from tdas.base.arrays import Array
+from tdas.base.errors import NoSolutionError
 from tdas.base.tables import Table
 from tdas.controller.settings import Control
 from tdas.experiment.handling import Handler
 
-_ESCAPING = 1.5  # times the free motion's reach: further out, a chaotic circuit may never come back
+_ESCAPING = 1.12  # times the free motion's reach: further out, a chaotic circuit may never come back
+_LOOKS = 6  # in a turn
+_LONGEST_WAIT = 30  # periods, for a close return
+_STRAYED = 2.5  # times the difference at a close return
 _STEADY = 4  # periods for which an orbit must repeat
 _DRIFT = 0.04  # of the delay: a cycle whose own period is further off is of the loop's making
-_MATCHED = 2e-5  # of the period
+_MATCHED = 2e-4  # of the period
 _EXCURSION = 0.12  # the mismatch that a piece should reach: clear of the noise, and still linear
 
 
@@ -26,19 +32,30 @@ class Attempt(NamedTuple):
     """How a setting did."""
 
     control: Control
-    mismatch: float
-    """Typical of its later periods; infinite if the signal was driven too far out."""
+    lasted: float
+    """For how many periods it kept the signal near the orbit."""
     caught: bool
+    escaped: bool = False
+    """Whether it drove the signal beyond the free motion's reach."""
 
 
 class OrbitHandler:
-    """`size` is the orbit's rms, as far as it is known; `reach` the lowest and highest value of the free signal."""
+    """`size` is the orbit's rms, as far as it is known; `free` a record of the motion without control.
 
-    def __init__(self, circuit: Handler, period: float, order: int, size: float, reach: tuple[float, float]) -> None:
+    A wrong gain can throw a chaotic circuit off its attractor for good. So a setting is switched on at a close return,
+    where its force is small, and off again as soon as the signal strays. Through the board there is no time for that.
+    """
+
+    def __init__(self, circuit: Handler, period: float, order: int, size: float, free: Record) -> None:
         self.circuit, self.period, self._order, self.size = circuit, period, order, size
-        middle, half = (reach[0] + reach[1]) / 2, (reach[1] - reach[0]) / 2
+        middle, half = (free.signal.min() + free.signal.max()) / 2, np.ptp(free.signal) / 2
         self._bounds = middle - _ESCAPING * half, middle + _ESCAPING * half
         self._time, self._signal = np.empty(0), np.empty(0)
+        change = free.signal - np.interp(free.time - period, free.time, free.signal)
+        power = scipy.ndimage.uniform_filter1d(change**2, self._window)
+        self._close = max(math.sqrt(abs(np.percentile(power, 12))) / size, NEAR / 2)
+        self.waits = not circuit.session.board
+        """Whether `attempt` waits for a close return."""
         self._sign, self._nudge = 1.0, 0.0
         self.floor = math.sqrt(2) * circuit.noise / size
         """The mismatch that noise leaves."""
@@ -47,14 +64,41 @@ class OrbitHandler:
         """Switch a setting on."""
         self.circuit.session.retune(**_settings(control))
 
-    def run(self, periods: float) -> bool:
-        """Run on. Return False, with control switched off, as soon as the signal is too far out."""
-        for _ in range(math.ceil(3 * periods * self._order)):
-            self.circuit.step(self.period / self._order / 3)
-            if not self._gather():
+    def run(self, periods: float, within: float = math.inf) -> bool:
+        """Run on. Return False, with control off, once the signal is too far out or its difference not `within`."""
+        looks = _LOOKS if self.waits else 1
+        for _ in range(math.ceil(looks * periods * self._order)):
+            self.circuit.step(self.period / self._order / looks)
+            if not self._gather() or (within < math.inf and self._difference() > within):
                 self.circuit.session.retune(enabled=False)
                 return False
         return True
+
+    @property
+    def _window(self) -> int:
+        return max(round(0.6 * self.period / self._order * self.circuit.rate), 3)
+
+    def _difference(self) -> float:
+        """The rms of y(t) - y(t - period) just now, over the orbit's."""
+        time, signal, late = self._time, self._signal, slice(-self._window, None)
+        if not len(time) or time[-1] - time[0] < 1.6 * self.period:
+            return 1.0
+        return math.sqrt(((signal[late] - np.interp(time[late] - self.period, time, signal)) ** 2).mean()) / self.size
+
+    def _await_return(self) -> None:
+        self.circuit.session.retune(enabled=False)
+        looks = _LOOKS * self._order
+        for look in range(_LONGEST_WAIT * looks):
+            self.run(1 / looks - 1e-9)
+            size = self._signal[self._time > self._time[-1] - self.period].std() / self.size if len(self._time) else 0
+            if look > looks / 2 and 0.75 < size < 1.3 and self._difference() < self._close * 1.03 ** (look / looks):
+                return
+        if not 0.25 < self._signal.std() / self.size < 6 or not self._bounds[0] < self._signal.mean() < self._bounds[1]:
+            raise NoSolutionError(
+                "The circuit has left its chaotic motion and does not come back with control off. Reset it, and tune "
+                "again with narrower limits on the output, or with the circuit less chaotic.",
+                "not caught",
+            )
 
     def strobe(self, periods: float) -> Strobe | None:
         """Of the last so many periods, if that many have run."""
@@ -79,42 +123,44 @@ class OrbitHandler:
 
         With `follow`, the delay moves after the signal's period once that is nearly steady.
         """
+        within = math.inf
+        if self.waits and not self.is_on_orbit(self.strobe(3), 2):
+            self._await_return()
+            within = max(self._difference() + NEAR, min(_STRAYED * self._difference(), 3 * NEAR), 2 * NEAR)
         self.apply(control)
-        levels, best, since = list[float](), math.inf, 0
-        while len(levels) < limit and len(levels) - since < patience:
-            if not self.run(1):
-                return Attempt(control, math.inf, False)
+        start, levels, best, since = self.circuit.session.time, list[float](), math.inf, 0
+        while len(levels) < limit and len(levels) - since < patience and self.run(1, within):
             seen = self.strobe(_STEADY + 1)
             if len(levels) >= _STEADY and self.is_on_orbit(seen):
-                return Attempt(control, 0.0, True)
-            # Against the orbit's size, or a loop that merely quenches the circuit would score well.
-            levels.append(
-                float(seen.mismatch[-1] + abs(math.log(seen.sizes[-1] / self.size + 1e-9)) / 2) if seen else 1.0
-            )
+                return Attempt(control, len(levels), True)
+            levels.append(float(seen.mismatch[-1]) if seen else 1.0)
             if len(levels) >= _STEADY and (level := float(np.mean(levels[-_STEADY:]))) < 0.8 * best:
                 best, since = level, len(levels) * (level < NEAR)
-            if seen and len(levels) % (_STEADY + 2) == 0 and seen.mismatch.max() < NEAR / 2 and follow:
-                control = control.changed({"delay": seen.own_period(_STEADY)})  # a close return gives it only roughly
-                self.apply(control)
-                self.period = control.delay
-        return Attempt(control, float(np.mean(levels[len(levels) // 3 :])), False)
+            if follow and seen and len(levels) % _STEADY == 0 and seen.mismatch[-3:].max() < NEAR / 3:
+                self.period = seen.own_period(2)  # a close return gives it only roughly
+                self.apply(control := control.changed({"delay": self.period}))
+        escaped = not self._bounds[0] <= self._signal[-1] <= self._bounds[1]
+        lasted = (self.circuit.session.time - start) / self.period
+        return Attempt(control, lasted if self.waits else min(lasted, 1 / (np.mean(levels or [1.0]) + 1e-9)), False, escaped)
 
     def match_delay(self, control: Control) -> Control | None:
         """Move the delay to the period that the circuit then has (Kittel, Parisi and Pyragas 1995). None if it is lost."""
-        last: tuple[float, float] | None = None
-        for _ in range(7):
+        tries, settling = list[tuple[float, float]](), 14 / (1 - control.memory / 2)
+        for _ in range(8):
             self.apply(control)
-            if not (self.run(14) and (self.is_on_orbit(self.strobe(6)) or self.attempt(control, 12).caught)):
+            if not (self.run(settling) and (self.is_on_orbit(self.strobe(5)) or self.attempt(control, 20).caught)):
                 return None
             seen = self.strobe(9)
             assert seen
-            miss = seen.own_period(8) - control.delay
-            if abs(miss) < max(_MATCHED * self.period, 2 * float(seen.shifts[-8:].std()) / 8):
-                break
-            # The circuit's period follows the delay part of the way; two tries show how far.
-            slope = (last[1] - miss) / (control.delay - last[0]) if last else 1.0
-            last, self.period = (control.delay, miss), control.delay + miss / min(max(slope, 0.25), 1.0)
+            tries.append((control.delay, seen.own_period(6) - control.delay))
+            # The circuit's period follows the delay part of the way; the tries show how far.
+            slope = min(max(-np.polyfit(*np.array(tries[-3:]).T, 1)[0], 0.08), 1.0) if len(tries) > 1 else 0.6
+            move = float(np.clip(tries[-1][1] / slope, -_DRIFT / 6 * self.period, _DRIFT / 6 * self.period))
+            self.period = control.delay + move
             control = control.changed({"delay": self.period})
+            if len(tries) > 1 and abs(move) < _MATCHED * self.period:
+                break
+        self.apply(control)
         if seen := self.strobe(9):
             self.size, self.floor = float(seen.sizes[-1]), min(self.floor, float(np.median(seen.mismatch)))
         self.period = control.delay
@@ -143,16 +189,13 @@ class OrbitHandler:
 
     def recover(self, hold: Control) -> bool:
         """Catch the orbit again."""
-        for _ in range(4):
-            self.apply(hold)
-            if self.run(2) and any(self.is_on_orbit(self.strobe(3), 2) or not self.run(1) for _ in range(12)):
-                if self.circuit.session.control.enabled:
-                    return True
-            elif self.circuit.session.control.enabled and self.attempt(hold, 40).caught:
+        self.apply(hold)
+        for periods in range(14):  # from nearby, it needs no close return
+            if not self.run(1, 3 * NEAR if self.waits and periods else math.inf):
+                break
+            if periods > 1 and self.is_on_orbit(self.strobe(3), 2):
                 return True
-            self.circuit.session.retune(enabled=False)
-            self.circuit.step(5 * self.period)
-        return False
+        return any(self.attempt(hold, 12 if self.waits else 40).caught for _ in range(8))
 
     def pieces(self, hold: Control, trial: Control, count: int, nudge: float) -> list[Array] | None:
         """The deviations of so many pieces. Their taps and lengths are adjusted until they span the linear range."""

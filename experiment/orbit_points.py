@@ -7,7 +7,7 @@ from tdas.experiment.orbit_handling import OrbitHandler
 from tdas.experiment.quenching import probe
 from tdas.experiment.session import Session
 
-_WATCHED, _RUN = 40, 16  # periods of free motion, and of each setting
+_RUN = 16  # periods of each setting
 
 
 class OrbitMeter:
@@ -15,12 +15,11 @@ class OrbitMeter:
 
     def __init__(self, session: Session, hold: Control) -> None:
         self._hold, circuit = hold, handler_for(session)
-        circuit.watch()
-        circuit.step(_WATCHED * hold.delay)
-        signal = circuit.take().sound().signal
+        circuit.watch_chaos()
+        free = circuit.take().sound()
         order = max(round(hold.delay / circuit.period), 1)
         input_gain = abs(probe(circuit, session.note, gently=True).residue)
-        self._orbit = OrbitHandler(circuit, hold.delay, order, float(signal.std()), (signal.min(), signal.max()))
+        self._orbit = OrbitHandler(circuit, hold.delay, order, float(free.signal.std()), free)
         self._nudge = 0.15 * self._orbit.size * order / (input_gain * hold.delay)
 
     def measure(self, gain: float, delay: float) -> tuple[int, int]:

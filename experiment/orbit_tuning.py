@@ -23,16 +23,16 @@ from tdas.experiment.orbit_handling import Attempt, OrbitHandler
 from tdas.experiment.quenching import max_gain, probe
 from tdas.experiment.session import Session, SessionOptions
 
-_WATCHES = (100, 200)  # turns of free motion, and more if the orbit has not shown
+_WATCHES = (60, 100, 100)  # turns of free motion, until a return is as close as _SURE
+_SURE = 0.08
 _FEWEST_TICKS = 12  # in a turn
 _RUNG = 1.5  # from one gain to the next
-_STRENGTHS = 0.35 * _RUNG ** np.arange(
-    11
-)  # gain × input gain × period; about 1 holds an orbit that the drive reaches well
-_KINDS = ((0.0, 0.0), (0.5, 0.0), (0.8, 0.0), (0.3, 0.25), (0.3, 0.75))  # memory, and added latency in turns
-_PATIENCE = 12  # periods for each gain
-_MOST_PERIODS = 1500  # for the search
-_RELEASES = 8
+_STRENGTHS = 0.5 * _RUNG ** np.arange(13)  # gain × input gain × period; about 1 does where the drive reaches well
+_KINDS = ((0.0, 0.0), (0.5, 0.0), (0.75, 0.0), (0.3, 0.25), (0.5, 0.0), (0.3, 0.75))  # memory; added latency in turns
+_PATIENCE = 8  # periods without progress
+_AT_ONCE = 0.6  # periods: a gain that strays sooner, twice running, is too large
+_MOST_PERIODS = 1400  # for the search
+_RELEASES = 6
 _STEP = 1.3  # between the gains at which the exponent is measured
 
 
@@ -113,9 +113,14 @@ class _Tuner:
         self._say(f"Holding an orbit of {show(hold.delay, 's', 6)}. Releasing it, and trying other gains.")
         free = self._exponent(orbit, hold, hold.changed({"enabled": False}), _RELEASES)
         rates = self._walk(orbit, hold)
-        control = self._choose(orbit, hold, rates)
-        measured = self._exponent(orbit, control, control, 5)
+        control = self._choose(hold, rates)
+        measured = self._exponent(orbit, hold, control, 4)
         remaining = self._remaining_force(orbit, control)
+        if not self._catches(orbit, control):
+            self._notes.append(
+                "Switched on at an arbitrary moment, this setting did not catch the orbit within 100 periods. "
+                "A run may take long to catch it, or need another start; narrower limits on the output can help."
+            )
         table = None
         if measured:
             rates[control.gain] = measured.rate
@@ -141,7 +146,7 @@ class _Tuner:
         circuit = self.circuit
         self._say("Watching the free circuit for close returns.")
         with self._session.continuous():
-            circuit.watch()
+            circuit.watch_chaos()
         if circuit.stable:
             raise NoSolutionError("The circuit comes to rest by itself, so it has no orbit to hold.", "no orbit")
         for turns in _WATCHES:
@@ -150,9 +155,10 @@ class _Tuner:
                     circuit.step(10 * circuit.period)
             record = circuit.gathered.cleaned().sound()
             returns = close_returns(record.time, record.signal)
-            if wanted := min((r for r in returns if r.order == self._order), key=lambda r: r.mismatch, default=None):
+            wanted = next((r for r in returns if r.order == self._order), None)
+            if wanted and wanted.mismatch < _SURE:
                 break
-        else:  # a circuit on a doubled cycle never comes near the orbit that it has doubled from
+        if wanted is None:  # a circuit on a doubled cycle never comes near the orbit that it has doubled from
             longer = next((r for r in returns if r.order % self._order == 0), None)
             if longer is None:
                 seen = ", ".join(f"period {r.order} of {show(r.period, 's')}" for r in returns) or "none"
@@ -171,8 +177,7 @@ class _Tuner:
                 "too few readings",
             )
         self._say(f"It nearly repeats after {show(wanted.period, 's', 4)}.")
-        reach = float(record.signal.min()), float(record.signal.max())
-        return OrbitHandler(circuit, wanted.period, self._order, wanted.size, reach)
+        return OrbitHandler(circuit, wanted.period, self._order, wanted.size, record)
 
     def _search(self, orbit: OrbitHandler) -> Control:
         """Climb a ladder of gains of both signs, and look between the best rungs; then the same with memory."""
@@ -185,23 +190,21 @@ class _Tuner:
                 "Trying gains" + f" with memory {memory:g}" * bool(memory) + " and added latency" * bool(latency) + "."
             )
             tried: list[Attempt] = []
-            for gain, patience in _ladder(unit, tried, max_gain(self.circuit)):
+            for gain in _ladder(unit, tried, max_gain(self.circuit)):
+                setting, patience = base.changed({"gain": float(f"{gain:.4g}")}), _PATIENCE * (1 if orbit.waits else 2)
                 with self._session.continuous():
-                    tried.append(orbit.attempt(base.changed({"gain": float(f"{gain:.4g}")}), patience, follow=True))
-                    if tried[-1].caught:
-                        if matched := orbit.match_delay(tried[-1].control):
-                            return matched
+                    tried.append(orbit.attempt(setting, patience, follow=True))
+                    if tried[-1].caught and (matched := orbit.match_delay(tried[-1].control)):
+                        return matched
                     orbit.period = base.delay
-                    if math.isinf(tried[-1].mismatch):
-                        self.circuit.step(6 * orbit.period)  # to come back
             attempts += tried
             if self._session.time > _MOST_PERIODS * orbit.period:
                 break
-        best = min(attempts, key=lambda attempt: attempt.mismatch)
+        best = max(attempts, key=lambda attempt: attempt.lasted)
         raise NoSolutionError(
             f"None of {len(attempts)} settings caught the orbit of {show(orbit.period, 's', 4)}. The nearest was gain "
-            f"{best.control.gain:.3g} with memory {best.control.memory:g}, where successive periods still differed by "
-            f"{best.mismatch:.0%}. Try another probe or drive, less latency, or a circuit that is less chaotic.",
+            f"{best.control.gain:.3g} with memory {best.control.memory:g}, which stayed near it for {best.lasted:.0f} "
+            "periods. Try another probe or drive, less latency, or a circuit that is less chaotic.",
             "not caught",
         )
 
@@ -224,23 +227,22 @@ class _Tuner:
                     break
         return rates
 
-    def _choose(self, orbit: OrbitHandler, hold: Control, rates: dict[float, float]) -> Control:
-        """The gain that does best with its neighbours, if that one too catches the orbit out of the chaos."""
+    def _choose(self, hold: Control, rates: dict[float, float]) -> Control:
+        """The gain that does best with its neighbours."""
         gains = sorted(rates, key=abs)
         padded = [0.0, *(rates[gain] for gain in gains), 0.0]
         merits = {
             gain: 2 * padded[at + 1] + padded[at] + padded[at + 2] for at, gain in enumerate(gains) if rates[gain] < 0
         }
-        control = hold.changed({"gain": min(merits, key=merits.__getitem__, default=hold.gain)})
-        if control == hold:
-            return hold
+        return hold.changed({"gain": min(merits, key=merits.__getitem__, default=hold.gain)})
+
+    def _catches(self, orbit: OrbitHandler, control: Control) -> bool:
+        """Whether the setting finds the orbit when it is switched on at any moment, as in a run."""
+        orbit.waits = False
         with self._session.continuous():
             self._session.retune(enabled=False)
             self.circuit.step(15 * orbit.period)
-            if orbit.attempt(control, 80).caught:
-                return control
-        self._notes.append(f"Gain {control.gain:.4g} holds the orbit better, but did not catch it out of the chaos.")
-        return hold
+            return any(orbit.attempt(control, 50).caught for _ in range(2))
 
     def _remaining_force(self, orbit: OrbitHandler, control: Control) -> float:
         with self._session.continuous():
@@ -255,13 +257,14 @@ class _Tuner:
         return float(np.sqrt((record.force**2).mean()) / (abs(control.gain) * record.signal.std()))
 
 
-def _ladder(unit: float, tried: list[Attempt], largest: float) -> Iterator[tuple[float, int]]:
-    """Gains to try, each with its patience. `tried` grows meanwhile, and says which sign to give up."""
-    signs = {1: 0, -1: 0}
-    for strength in _STRENGTHS:
-        for sign in [sign for sign, failures in signs.items() if failures < 2 and abs(unit) * strength < largest]:
-            yield sign * unit * strength, _PATIENCE
-            signs[sign] += math.isinf(tried[-1].mismatch)
-    for best in sorted(tried, key=lambda attempt: attempt.mismatch)[:2]:
-        for factor in (1, _RUNG**0.5, _RUNG**-0.5) if math.isfinite(best.mismatch) else ():
-            yield best.control.gain * factor, 2 * _PATIENCE
+def _ladder(unit: float, tried: list[Attempt], largest: float) -> Iterator[float]:
+    """Gains to try. `tried` grows meanwhile, and says which sign to give up, and where to look more closely."""
+    hasty = {1: 0, -1: 0}
+    for strength in _STRENGTHS[abs(unit) * _STRENGTHS < largest]:
+        for sign in [sign for sign, count in hasty.items() if count < 2]:
+            yield sign * unit * strength
+            rival = tried[-2].lasted if len(tried) > 1 and tried[-2].control.gain * tried[-1].control.gain < 0 else 0
+            too_far = tried[-1].lasted < max(_AT_ONCE, rival / 3) or (tried[-1].escaped and tried[-1].lasted < rival)
+            hasty[sign] = (hasty[sign] + 1) * too_far
+    for best in sorted(tried, key=lambda attempt: -attempt.lasted)[:2]:
+        yield from (best.control.gain * _RUNG**power for power in (0.5, -0.5, 0))

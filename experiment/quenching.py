@@ -59,7 +59,7 @@ def probe(circuit: Handler, say: Callable[[str], object], *, gently: bool = Fals
     """Drive the circuit with random signs, harder each time, until it plainly answers. `gently` stops at that."""
     for share, periods in (*_GENTLE_PROBES * gently, *_PROBES):
         size = share * circuit.headroom
-        say(f"Probing with {share:.0%} of the output's range.")
+        say(f"Probing with {100 * share:g} % of the output's range.")
         record = _probed(circuit, size, periods)
         if (lag := answer_lag(record, circuit.period)) is not None:
             found = impulse_resonance(record, circuit.period, lag)
