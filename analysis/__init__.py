@@ -9,6 +9,7 @@ from tdas.analysis.prediction.design import Design, Setting, design, minimal_gai
 from tdas.analysis.prediction.orbit_finding import Equations
 from tdas.analysis.prediction.orbits import ApproximateOrbit, ExactOrbit
 from tdas.analysis.prediction.spectrum import Domain, Spectrum, domain, spectrum
+from tdas.analysis.presentation import plots as _plots  # noqa: F401 (it tells results how to draw themselves)
 from tdas.analysis.presentation.report import write_report
 
 __all__ = [

@@ -2,6 +2,8 @@
 
 import codecs
 import contextlib
+import datetime
+import itertools
 import os
 import uuid
 from collections.abc import Iterator
@@ -62,6 +64,24 @@ def require_new(path: PathLike, kind: str = "") -> Path:
     if not os.access(path.parent, os.W_OK):
         raise InputError(f"The folder {path.parent} is not writable. Choose another path.")
     return path
+
+
+def require_remakeable(path: PathLike, replace: bool) -> Path:
+    """Like `require_new`, for a report or a figure. With `replace` it may exist, unless it is a record."""
+    path = Path(path)
+    if not (path.is_file() and path.suffix.lower() in (".html", ".htm", ".pdf", ".png", ".svg")):
+        return require_new(path)
+    if not replace or read_head(path, 4) == b"\x89HDF":
+        raise InputError(
+            f"{path} exists, and tdas never overwrites a file unasked. Choose another name, or add --replace."
+        )
+    return path
+
+
+def dated(kind: str, ending: str) -> Path:
+    """The first of kind-DATE-1, kind-DATE-2, ... that does not exist."""
+    names = (Path(f"{kind}-{datetime.date.today()}-{number}{ending}") for number in itertools.count(1))
+    return next(name for name in names if not os.path.lexists(name))
 
 
 def unused(path: Path) -> Path:

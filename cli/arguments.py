@@ -24,6 +24,8 @@ def grid(options: Namespace) -> list[Any]:
         if not (count.isdecimal() and 0 < int(count) <= 1_000_000):
             raise InputError(f"{flag} {text} must be LO:HI:N with N from 1 to a million, as in 0.1:2:20.")
         ends = [quantity(end, unit, flag) for end in (low, high)]
+        if len(bare := [end for end in (low, high) if end[-1:].isdigit()]) == 1 and ends[0] >= ends[1]:
+            raise InputError(f"{flag} {text}: {bare[0]} has no unit, so it is in {unit}. Give both ends theirs.")
         if int(count) > 1 and ends[0] >= ends[1]:
             raise InputError(f"{flag} {text} must run upwards. Put the lower end first.")
         axes.append(np.linspace(ends[0], ends[1], int(count)))

@@ -11,7 +11,7 @@ import tomlkit
 
 from tdas import experiment as procedures
 from tdas.base.errors import InputError, TdasError
-from tdas.base.files import require_new, unused
+from tdas.base.files import dated, require_new, unused
 from tdas.cli.arguments import grid, overrides
 from tdas.cli.output import Outcome, emit, progress, remark
 from tdas.drivers.board import flashing
@@ -19,8 +19,9 @@ from tdas.drivers.profile import known_profiles, load_profile
 from tdas.drivers.registry import known_drivers
 from tdas.experiment import demo as demonstration
 from tdas.experiment.checking import check_conformance
-from tdas.experiment.file import write_template, write_tuned
+from tdas.experiment.file import write_tuned
 from tdas.experiment.session import SessionOptions, run_to_end
+from tdas.experiment.starting import write_start
 from tdas.live.server import steering
 from tdas.mock_instruments.bench import CIRCUITS, Bench
 from tdas.mock_instruments.server import MockServer
@@ -46,10 +47,16 @@ def demo(options: Namespace) -> Outcome:
 
 
 def init(options: Namespace) -> Outcome:
-    write_template(options.experiment)
-    return Outcome(
-        {"path": options.experiment}, f"Wrote {options.experiment}. Try: tdas run {options.experiment} --out run.h5"
-    )
+    remarks = write_start(options.experiment, options.names or ())
+    step = "check" if options.names else "run"
+    lines = [*remarks, f"Wrote {options.experiment}. Try: tdas {step} {options.experiment}"]
+    return Outcome({"path": options.experiment, "notes": remarks}, "\n".join(lines))
+
+
+def _destination(options: Namespace, kind: str, ending: str) -> None:
+    if options.out is None:
+        options.out = str(dated(kind, ending))
+        remark(f"Writing to {options.out}")
 
 
 def list_(options: Namespace) -> Outcome:
@@ -79,6 +86,7 @@ def check(options: Namespace) -> Outcome:
 
 
 def tune(options: Namespace) -> Outcome:
+    _destination(options, "tuned", ".toml")
     experiment, out = _experiment(options), require_new(options.out, ".toml")
     log = Path(options.log) if options.log else unused(out.with_name(f"{out.stem}-tune.h5"))
     if log.absolute() == out.absolute():
@@ -96,10 +104,11 @@ def run(options: Namespace) -> Outcome:
         remark("There is no [control], so this run only records.")
     elif experiment.control.start + experiment.control.delay >= (experiment.loop.duration or math.inf):
         remark("Note that the run ends before control.start plus one delay. Bare numbers are seconds.")
+    _destination(options, "run", ".h5")
     with contextlib.ExitStack() as stack:
         mailbox = None
         if options.live:
-            url, mailbox = stack.enter_context(steering(require_new(options.out), options.port))
+            url, mailbox = stack.enter_context(steering(require_new(options.out), options.port, remark))
             remark(f"Live view: {url}")
         session = procedures.Session(experiment, options.out, progress=True, options=SessionOptions(mailbox=mailbox))
         try:
@@ -112,11 +121,12 @@ def run(options: Namespace) -> Outcome:
 
 def sweep(options: Namespace) -> Outcome:
     gains, delays = grid(options)
+    _destination(options, "sweep", ".h5")
     try:
         with progress("sweeping") as report:
             procedures.sweep(_experiment(options), gains, delays, options.out, progress=report)
     except (KeyboardInterrupt, procedures.RunEnded):
-        remark("The same command resumes this sweep.")
+        remark(f"The same command, with --out {options.out}, resumes this sweep.")
         raise
     with progress("fitting") as report:
         analysis = procedures.analyze(options.out, progress=report)

@@ -5,7 +5,9 @@ from argparse import Namespace
 from pathlib import Path
 
 from tdas import experiment as procedures
-from tdas.analysis.presentation.report import write_report
+from tdas.analysis.comparison.results import Analysis
+from tdas.analysis.presentation.report import check_report, write_report
+from tdas.base.errors import InputError
 from tdas.base.files import require_new
 from tdas.cli.arguments import overrides
 from tdas.cli.output import Outcome, emit, progress
@@ -15,10 +17,10 @@ from tdas.records.log import open_log
 from tdas.records.recording import Recording
 
 
-def _open(options: Namespace) -> Recording:
+def _open(options: Namespace, path: str | None = None) -> Recording:
     with progress("reading") as report:
         return open_recording(
-            options.file,
+            path or options.file,
             interval=options.interval,
             time_column=options.time_column,
             time_unit=options.time_unit,
@@ -26,11 +28,9 @@ def _open(options: Namespace) -> Recording:
         )
 
 
-def analyze(options: Namespace) -> Outcome:
-    wanted = ((options.report, ".html"), (options.csv, ".csv"))
-    written = [f"Wrote {require_new(path, kind)}" for path, kind in wanted if path]
-    with _open(options) as recording, progress("fitting") as report:
-        analysis = procedures.analyze(
+def _analyze_one(options: Namespace, path: str) -> Analysis:
+    with _open(options, path) as recording, progress("fitting") as report:
+        return procedures.analyze(
             recording,
             channels=options.channel,
             start=options.start,
@@ -40,11 +40,23 @@ def analyze(options: Namespace) -> Outcome:
             overrides=overrides(options),
             progress=report,
         )
+
+
+def analyze(options: Namespace) -> Outcome:
+    if options.csv and options.others:
+        raise InputError("--csv takes one recording. Run it once for each.")
+    written = [f"Wrote {check_report(options.report, replace=options.replace)}"] if options.report else []
+    written += [f"Wrote {require_new(options.csv, '.csv')}"] if options.csv else []
+    found = {path: _analyze_one(options, path) for path in (options.file, *options.others)}
+    first = found[options.file]
     if options.report:
-        write_report(analysis, options.report, Path(options.file).name)
+        title = ", ".join(Path(path).name for path in found)
+        write_report(found if options.others else first, options.report, title, replace=options.replace)
     if options.csv:
-        analysis.write_csv(options.csv)
-    return Outcome(analysis.summary(), "\n".join([str(analysis), *written]))
+        first.write_csv(options.csv)
+    texts = [f"{path}\n" * bool(options.others) + str(analysis) for path, analysis in found.items()]
+    more = {"recordings": {path: analysis.summary() for path, analysis in found.items()}} if options.others else {}
+    return Outcome(first.summary() | more, "\n".join([*texts, *written]))
 
 
 def replay(options: Namespace) -> Outcome:

@@ -91,12 +91,21 @@ def _parser() -> argparse.ArgumentParser:
     def grid(sub: argparse.ArgumentParser, out: str, meaning: str) -> None:
         sub.add_argument("--gain", required=True, metavar="LO:HI:N", help="N gains from LO to HI")
         sub.add_argument("--delay", required=True, metavar="LO:HI:N", help="N delays, as in 20ms:200ms:15")
-        sub.add_argument("--out", required=True, metavar=out, help=meaning)
+        sub.add_argument("--out", required=out.startswith("MAP"), metavar=out, help=meaning)
+        if out.startswith("MAP"):
+            sub.add_argument("--replace", action="store_true", help="overwrite an existing figure")
 
     sub = command("bench.demo", "Stabilise a mock oscillator and write a report.", settable=False)
     sub.add_argument("--out", metavar="DIR", help="where to write (default: a new folder tdas-demo)")
     sub.add_argument("--chaos", action="store_true", help="find and hold a periodic orbit of a chaotic circuit")
-    command("bench.init", "Write a commented experiment file to start from.", "experiment", settable=False)
+    sub = command("bench.init", "Write a commented experiment file to start from.", "experiment", settable=False)
+    sub.add_argument(
+        "--for",
+        dest="names",
+        action="append",
+        metavar="NAME",
+        help="a profile, firmata, serial, board, wien or jerk; may be repeated",
+    )
     command("bench.list_", "Show the drivers, instrument profiles and mock circuits.", settable=False)
 
     sub = command("bench.check", "Identify and time the instruments.", "experiment")
@@ -110,12 +119,12 @@ def _parser() -> argparse.ArgumentParser:
     )
 
     sub = command("bench.tune", "Identify an unknown circuit and find a setting that stabilises it.", "experiment")
-    sub.add_argument("--out", required=True, metavar="TUNED.toml", help="the complete experiment file to write")
+    sub.add_argument("--out", metavar="TUNED.toml", help="the complete experiment file to write (default: by date)")
     sub.add_argument("--orbit", type=int, metavar="N", help="hold the periodic orbit of N turns, not the fixed point")
     sub.add_argument("--log", metavar="LOG.h5", help="where to log (default: beside --out)")
 
     sub = command("bench.run", "Close the loop and log it.", "experiment")
-    sub.add_argument("--out", required=True, metavar="RUN.h5", help="the log to write")
+    sub.add_argument("--out", metavar="RUN.h5", help="the log to write (default: named by the date and a number)")
     sub.add_argument("--live", action="store_true", help="serve a page to watch and steer the run")
     sub.add_argument("--port", type=int, default=0, help="of that page (default: a free one)")
 
@@ -130,7 +139,9 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--to", dest="stop", metavar="TIME", help="fit up to here")
     sub.add_argument("--tolerance", default="3%", help="on the rate (default 3%%)")
     sub.add_argument("--experiment", metavar="EXP.toml", help="take the plant from this file")
-    sub.add_argument("--report", metavar="OUT.html", help="write the report")
+    sub.add_argument("--report", metavar="OUT.html", help="write the report, or with .pdf or .svg its figures")
+    sub.add_argument("--replace", action="store_true", help="overwrite an existing report")
+    sub.add_argument("others", nargs="*", metavar="MORE", help="further recordings, which the report overlays")
     sub.add_argument("--csv", metavar="OUT.csv", help="write the results as a table")
 
     sub = command("offline.replay", "Put recorded readings through the law again (open loop).", "recording")

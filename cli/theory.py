@@ -14,7 +14,7 @@ from tdas.analysis.plant import StatedPlant
 from tdas.analysis.prediction.orbit_loop import OrbitModel
 from tdas.analysis.presentation import figures
 from tdas.base.errors import InputError
-from tdas.base.files import new_file, require_new
+from tdas.base.files import new_file, require_remakeable
 from tdas.base.tables import check_keys, choose
 from tdas.base.units import positive
 from tdas.cli.arguments import grid, overrides
@@ -38,6 +38,7 @@ def _model(options: Namespace, *flags: str) -> tuple[analysis.Model | OrbitModel
     check_keys(table, ("loop", "instruments", "inputs", "outputs", *OPTIONAL_TABLES), "experiment")
     settings = dict(check_keys(table.get("control", {}), [f.name for f in dataclasses.fields(Control)], "control"))
     rate = check_keys(table.get("loop", {}), [f.name for f in dataclasses.fields(Loop)], "loop").get("rate")
+    rate = None if rate is None else positive(rate, "Hz", "--loop-rate" if options.loop_rate else "[loop] rate")
     control = Control.from_table({"gain": 0, "delay": 1, **settings})
     if "orbit" in table:
         check_orbit(table["orbit"])
@@ -46,7 +47,7 @@ def _model(options: Namespace, *flags: str) -> tuple[analysis.Model | OrbitModel
             positive(options.io_latency or 0, "s", "--io-latency", or_zero=True),
         )
         remark(orbit.label)
-        lag = orbit_lag(table["orbit"], latency, rate and positive(rate, "Hz", "loop.rate"))
+        lag = orbit_lag(table["orbit"], latency, rate)
         return OrbitModel(orbit, control, lag), {"delay": orbit.period, **settings}
     plant = table.get("plant", {})
     if isinstance(plant, dict) and "a" not in plant and not {"growth_rate", "frequency"} <= plant.keys():
@@ -73,7 +74,7 @@ def spectrum(options: Namespace) -> Outcome:
 
 def domain(options: Namespace) -> Outcome:
     kind = choose(Path(options.out).suffix.lower(), (".h5", ".hdf5", ".csv", ".png", ".svg", ".pdf"), "--out ending")
-    model, out = _model(options)[0], require_new(options.out)
+    model, out = _model(options)[0], require_remakeable(options.out, options.replace)
     gains, delays = grid(options)
     with progress("mapping") as report:
         found = (
@@ -95,7 +96,7 @@ def domain(options: Namespace) -> Outcome:
     else:
         figure = figures.new_figure(7, 4.8)
         figures.plot_domain(figure.subplots(), found)
-        figures.save_figure(figure, out)
+        figures.save_figure(figure, out, replace=options.replace)
     return Outcome({**found.summary(), "path": str(out)}, f"{found}\nWrote {out}")
 
 

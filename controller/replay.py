@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tdas.base.display import Shown
 from tdas.base.files import PathLike
 from tdas.controller.board.twin import BoardFeedback
 from tdas.controller.board.units import Probe
@@ -21,8 +22,8 @@ from tdas.records.log import new_log
 from tdas.records.recording import Event, Header, Recording
 
 
-@dataclass(frozen=True)
-class Replay:
+@dataclass(frozen=True, repr=False)
+class Replay(Shown):
     """The outcome of a replay."""
 
     ticks: int
@@ -34,6 +35,9 @@ class Replay:
     """Whether the settings differ from the log's, so that a difference is expected."""
     lost: int = 0
     """Samples missing from the log. Nothing after the first of them is compared."""
+
+    def _headline(self) -> str:
+        return f"{self.ticks} ticks, which differ from the log by {self.max_difference}"
 
 
 class _Player:

@@ -44,6 +44,9 @@ class Profile:
     """One model's dialect."""
 
     description: str = ""
+    resource: str = "TCPIP::127.0.0.1::5025::SOCKET"
+    rate: float = 50.0
+    """These two are what `tdas init --for` starts with."""
     identity: str = ""
     identify: str = "*IDN?"
     termination: str = "\n"

@@ -1,6 +1,6 @@
 """A PyMeasure instrument in the loop, and the loop as a PyMeasure procedure."""
 
-from pymeasure.experiment import Results, Worker
+from pymeasure.experiment import Results, Worker, unique_filename
 from pymeasure.instruments import Instrument
 
 from tdas.controller import Input, Output
@@ -35,7 +35,8 @@ with serve_apart(circuit="oscillator", initial=[0.5, 0.0]) as mock:
     box = Box(
         mock["resource"], "box", includeSCPI=False, visa_library="@py", read_termination="\n", write_termination="\n"
     )
-    results = Results(Hold(gain=6.0, delay=0.1, duration=1.5, log_file="pymeasure.h5"), "pymeasure.csv")
+    name = unique_filename(".", prefix="pymeasure-")  # given an existing file, PyMeasure would only load it
+    results = Results(Hold(gain=6.0, delay=0.1, duration=1.5, log_file=name.removesuffix("csv") + "h5"), name)
     worker = Worker(results)
     worker.start()
     worker.join(timeout=60)

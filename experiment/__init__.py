@@ -1,6 +1,7 @@
 """Experiments, and the procedures that join the other layers: run, analyze, replay, check, tune and sweep."""
 
 from tdas.controller.replay import Replay
+from tdas.experiment import plots as _plots  # noqa: F401 (it tells results how to draw themselves)
 from tdas.experiment.checking import Check, check
 from tdas.experiment.file import load_experiment
 from tdas.experiment.model import Experiment, Loop

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from tdas.base.arrays import Array
+from tdas.base.display import Shown
 from tdas.base.errors import InstrumentError, LinkError
 from tdas.base.units import show
 from tdas.controller import signals
@@ -29,8 +30,8 @@ _OFF_LINE = 0.03  # of the limits' span: a loopback that far from its straight l
 _SLACK = 0.8  # of the rate at which nine ticks in ten would just fit
 
 
-@dataclass(frozen=True)
-class Check:
+@dataclass(frozen=True, repr=False)
+class Check(Shown):
     """The outcome of `check`. Times are in s, rates in Hz."""
 
     instruments: dict[str, str]
@@ -52,6 +53,9 @@ class Check:
         interval = 1 / min(self.max_rate, self.update_rate or self.max_rate)
         return 0.1 / max(self.io_latency + 0.5 * interval, interval)
 
+    def _headline(self) -> str:
+        return f"up to {show(self.max_rate, 'Hz')}, for circuits up to {show(self.max_frequency, 'Hz')}"
+
     def __str__(self) -> str:
         lines = [f"{name}: {identity}" for name, identity in self.instruments.items()]
         lines += [f"round trip   {show(self.round_trip, 's')}", f"loop rate    up to {show(self.max_rate, 'Hz')}"]
@@ -66,6 +70,7 @@ def check(experiment: Experiment, *, move_outputs: bool = False) -> Check:
     With it, the first output is stepped through half its range; wire it to the first input to get the true
     latency, gain and offset.
     """
+    experiment.warn_of_limits()
     experiment, units = as_run(experiment)
     found = _with_outputs(experiment.without_control(), units) if move_outputs else _inputs_only(experiment)
     if units:  # its ticks do not wait for this computer

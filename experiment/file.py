@@ -1,6 +1,7 @@
 """The experiment file, and `--set` overrides."""
 
 import copy
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,8 +11,13 @@ import tomlkit
 
 from tdas.base.errors import InputError
 from tdas.base.files import PathLike, new_file
-from tdas.base.tables import Table, read_toml
-from tdas.experiment.model import Experiment
+from tdas.base.tables import Table, keywords, read_toml
+from tdas.controller.settings import Control
+from tdas.experiment.model import Experiment, Loop
+
+_OUTDATED = re.compile(r"(?m)^(?:#.*\n)+(?=\[(?:control|plant|orbit)\])|^#.*(?:`tdas tune`|tdas tune THIS).*\n")
+"""Comments above the tables that tune replaces, and those that say to run it."""
+_TABLES: dict[str, Any] = {"control": Control, "loop": Loop}
 
 
 def load_experiment(path: PathLike, overrides: Table | None = None) -> Experiment:
@@ -73,22 +79,18 @@ def parse_override(argument: str) -> tuple[str, Any]:
     key, equals, value = argument.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set {argument} must have the form table.key=value, as in control.gain=2.5.")
+    if "." not in key and (homes := [name for name, kind in _TABLES.items() if key.strip() in keywords(kind)]):
+        raise InputError(f"--set {argument} needs the key's table. Did you mean {homes[0]}.{key.strip()}={value}?")
     try:
         return key.strip(), tomllib.loads(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError:
         return key.strip(), value.strip()
 
 
-def write_template(path: PathLike) -> None:
-    """Write a commented experiment file to start from."""
-    with new_file(path) as scratch:
-        scratch.write_bytes((Path(__file__).parent / "template.toml").read_bytes())
-
-
 def write_tuned(source: PathLike, overrides: Table, tuned: Experiment, path: PathLike) -> None:
-    """Write the file `source` anew, comments and all, with the settings and the plant of `tuned`."""
+    """Write the file `source` anew, with the comments that still hold, and with the settings and the plant of `tuned`."""
     assert tuned.control
-    document: Any = tomlkit.parse(read_toml(Path(source))[1])
+    document: Any = tomlkit.parse(_OUTDATED.sub("", read_toml(Path(source))[1]))
     apply_overrides(document, overrides)
     if (folder := Path(source).absolute().parent) != Path(path).absolute().parent:
         for _, instrument, key in file_references(document):
@@ -102,11 +104,10 @@ def write_tuned(source: PathLike, overrides: Table, tuned: Experiment, path: Pat
         else:
             found[name] = table
     for name, values in found.items():
-        if name not in document:
-            document[name] = tomlkit.table().add(tomlkit.comment("Found by `tdas tune`."))
-        for key in set(document[name]) - {*values, "start"}:
-            del document[name][key]
-        document[name].update(values)
+        start = {"start": document[name]["start"]} if "start" in document.get(name, {}) else {}
+        document.pop(name, None)  # with its comments, which were about other values
+        document[name] = tomlkit.table().add(tomlkit.comment("Found by `tdas tune`."))
+        document[name].update(values | start)
     document["loop"].setdefault("duration", tuned.loop.duration)
     with new_file(path) as scratch:
         scratch.write_text(tomlkit.dumps(document), encoding="utf-8")

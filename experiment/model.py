@@ -1,6 +1,7 @@
 """An experiment: the loop, the law, the instruments and their wiring."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -185,6 +186,16 @@ class Experiment:
         if self.loop.clock == "virtual" and real:
             raise InputError(f'Instrument {real[0]!r} runs in real time. Set loop.clock = "wall".')
         return rig
+
+    def warn_of_limits(self) -> None:
+        """Behind a level shift, a safe value at a limit is the full force."""
+        for output in self.outputs:
+            if output.safe_value in output.limits and output.limits[0] * output.limits[1] >= 0:
+                warnings.warn(
+                    f"The safe value of output {output.channel}, {output.safe_value:g}, is at its limit. Behind a level "
+                    f"shift that is a full force: then set its offset, as to {sum(output.limits) / 2:g}.",
+                    stacklevel=1,
+                )
 
     def header(self, kind: str, **more: Any) -> Header:
         """The header of a log of this experiment."""

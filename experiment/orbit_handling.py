@@ -141,7 +141,9 @@ class OrbitHandler:
                 self.apply(control := control.changed({"delay": self.period}))
         escaped = not self._bounds[0] <= self._signal[-1] <= self._bounds[1]
         lasted = (self.circuit.session.time - start) / self.period
-        return Attempt(control, lasted if self.waits else min(lasted, 1 / (np.mean(levels or [1.0]) + 1e-9)), False, escaped)
+        return Attempt(
+            control, lasted if self.waits else min(lasted, 1 / (np.mean(levels or [1.0]) + 1e-9)), False, escaped
+        )
 
     def match_delay(self, control: Control) -> Control | None:
         """Move the delay to the period that the circuit then has (Kittel, Parisi and Pyragas 1995). None if it is lost."""

@@ -13,6 +13,7 @@ from tdas.analysis.measurement.glance import noise_of
 from tdas.analysis.measurement.modes import Mode
 from tdas.analysis.measurement.strobe import Return, close_returns
 from tdas.analysis.prediction.orbits import ApproximateOrbit
+from tdas.base.display import Rows, Shown, flat
 from tdas.base.errors import NoSolutionError
 from tdas.base.files import PathLike
 from tdas.base.units import show
@@ -36,8 +37,8 @@ _RELEASES = 6
 _STEP = 1.3  # between the gains at which the exponent is measured
 
 
-@dataclass(frozen=True)
-class OrbitTuning:
+@dataclass(frozen=True, repr=False)
+class OrbitTuning(Shown):
     """What `tune` found of an orbit. The exponents are Floquet exponents."""
 
     order: int
@@ -71,6 +72,9 @@ class OrbitTuning:
             "periods": self.periods,
             "notes": list(self.notes),
         }
+
+    def _rows(self) -> Rows:
+        return [flat(self.summary())]
 
     def __str__(self) -> str:
         control = self.control

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, field
 
+from tdas.base.display import Shown
 from tdas.base.errors import TdasError
 from tdas.base.units import show
 from tdas.records.timing import missed_share
 
 
-@dataclass(frozen=True)
-class RunResult:
+@dataclass(frozen=True, repr=False)
+class RunResult(Shown):
     """The summary of a run. Times are in s."""
 
     ended: str

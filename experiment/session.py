@@ -74,6 +74,7 @@ class Session:
         options: SessionOptions | None = None,
     ) -> None:
         options = options or SessionOptions()
+        experiment.warn_of_limits()
         experiment, units = as_run(experiment)
         loop, resuming = experiment.loop, options.resume_at is not None
         self.experiment = experiment

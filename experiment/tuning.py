@@ -16,6 +16,7 @@ from tdas.analysis.measurement.modes import Mode
 from tdas.analysis.measurement.probing import Resonance
 from tdas.analysis.plant import StatedPlant
 from tdas.analysis.prediction.design import Design, design, design_at
+from tdas.base.display import Rows, Shown, flat
 from tdas.base.errors import InputError, NoSolutionError
 from tdas.base.files import PathLike
 from tdas.base.units import show, whole
@@ -35,8 +36,8 @@ _STRONGER = (1.6, 2.5)  # factors on the gain, for a cycle that the designed set
 _MANY_MISSED = 0.05
 
 
-@dataclass(frozen=True)
-class Tuning:
+@dataclass(frozen=True, repr=False)
+class Tuning(Shown):
     """What `tune` found."""
 
     plant: Identified
@@ -62,6 +63,9 @@ class Tuning:
             "verdict": self.verdict,
             "notes": list(self.notes),
         }
+
+    def _rows(self) -> Rows:
+        return [flat(self.summary())]
 
     def __str__(self) -> str:
         measured = f"{self.measured}: {self.verdict}" if self.measured else "too quick or quiet to fit"

@@ -9,12 +9,20 @@ const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;");
 let control = null;
 let map = { version: 0 };
 let drawn = "";
+let latest = null;
+let freshAt = performance.now();
+let answeredAt = performance.now();
+const STALE_MS = 1400;
+const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(name).trim();
 
 function draw(id, traces, x, y, more = {}) {
   const layout = {
     margin: { l: 65, r: 10, t: 25, b: 45 },
-    xaxis: { title: { text: x } },
-    yaxis: { title: { text: y }, exponentformat: "e" },
+    xaxis: { title: { text: x }, gridcolor: colour("--grid"), zerolinecolor: colour("--grid") },
+    yaxis: { title: { text: y }, gridcolor: colour("--grid"), zerolinecolor: colour("--grid"), exponentformat: "e" },
+    paper_bgcolor: colour("--paper"),
+    plot_bgcolor: colour("--paper"),
+    font: { color: colour("--ink") },
     legend: { orientation: "h", y: 1.1 },
     uirevision: id,
     ...more,
@@ -42,6 +50,33 @@ function drawDomain() {
     { x: [control.delay], y: [control.gain], mode: "markers",
       marker: { size: 13, color: control.enabled ? "gold" : "white", line: { width: 2, color: "black" } } },
   ], "delay τ (s)", "gain K", { showlegend: false });
+  element("domain").removeAllListeners("plotly_click");
+  element("domain").on("plotly_click", ({ points: [point] }) => {
+    element("gain").value = digits(point.y);
+    element("delay").value = digits(point.x);
+    say("message", "Proposed from the map. Press Apply to use it.");
+  });
+}
+
+function ending(state) {
+  if (state.safe == null) return state.ended;
+  const how = Object.entries(state.confirmed ?? {}).map(([name, way]) => `${name}: ${way}`).join("; ");
+  const outputs = state.safe ? "The outputs are safe" : "THE OUTPUTS ARE NOT KNOWN TO BE SAFE";
+  return `${state.ended} ${outputs}${how ? ` (${how})` : ""}.`;
+}
+
+// On a timer of its own, so that no request that hangs can keep old data looking new.
+function judgeFreshness() {
+  const now = performance.now();
+  const stale = !latest?.ended && now - freshAt > STALE_MS + (latest ? 1000 / latest.rate : 0);
+  document.body.classList.toggle("stale", stale);
+  if (!stale) return;
+  const age = `${((now - freshAt) / 1000).toFixed(0)} s`;
+  if (now - answeredAt > STALE_MS) {
+    say("status", `Stale: the server has not answered for ${age}. The loop may still be running; see its terminal.`);
+  } else {
+    say("status", latest ? `Stale: no new samples for ${age}.` : "waiting for the log");
+  }
 }
 
 function show(state) {
@@ -51,8 +86,12 @@ function show(state) {
     element("delay").value = state.control.delay;
   }
   control = state.control;
+  if (state.ticks !== latest?.ticks) freshAt = performance.now();
+  latest = state;
+  document.body.classList.toggle("unsafe", state.safe === false);
   say("name", state.name);
-  say("status", state.ended || (state.steerable ? "running" : "read-only"));
+  say("status", state.ended ? ending(state) : state.steerable ? "running" : "read-only");
+  judgeFreshness();
   say("missed", `${state.missed} of ${state.ticks + state.missed}`);
   say("measured", measured ? `${digits(measured.rate)} ± ${digits(measured.rate_error, 2)} /s (${trend})` : "none");
   say("predicted", predicted == null ? "none" : `${digits(predicted)} /s`);
@@ -62,7 +101,7 @@ function show(state) {
   }
   element("controls").hidden = !state.steerable || !control || Boolean(state.ended);
 
-  const marker = JSON.stringify([map.version, control]);
+  const marker = JSON.stringify([map.version, control, colour("--paper")]);
   if (drawn !== marker) drawDomain();
   drawn = marker;
   draw("signal", lines(state.time, state.inputs), "time (s)", state.unit ? `signal (${plain(state.unit)})` : "signal");
@@ -72,24 +111,23 @@ function show(state) {
 
 async function poll() {
   try {
-    const state = await (await fetch("state")).json();
-    if (state.error) {
-      say("status", "waiting for the log");
-    } else {
+    const state = await (await fetch("state", { signal: AbortSignal.timeout(10000) })).json();
+    answeredAt = performance.now();
+    if (!state.error) {
       if (state.domain !== map.version) map = await (await fetch("domain")).json();
       show(state);
     }
   } catch {
-    say("status", "The server has ended. `tdas watch` shows a finished log.");
-    element("controls").hidden = true;
+    judgeFreshness();
   }
-  setTimeout(poll, document.hidden ? 2000 : 400);
+  setTimeout(poll, document.hidden ? 2000 : 300);
 }
 
 async function send(route, changes) {
   try {
     const reply = await (await fetch(route, { method: "POST", body: JSON.stringify(changes) })).json();
     say("message", reply.error || "");
+    if (reply.confirm && confirm(reply.confirm)) await send(route, { ...changes, ask: false });
   } catch {
     say("message", "The run did not answer.");
   }
@@ -97,8 +135,9 @@ async function send(route, changes) {
 
 element("controls").addEventListener("submit", (event) => {
   event.preventDefault();
-  send("control", { gain: element("gain").value, delay: element("delay").value });
+  send("control", { gain: element("gain").value, delay: element("delay").value, ask: true });
 });
 element("toggle").addEventListener("click", () => send("control", { enabled: !control.enabled }));
 element("stop").addEventListener("click", () => send("stop", {}));
+setInterval(judgeFreshness, 200);
 poll();

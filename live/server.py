@@ -8,11 +8,13 @@ import contextlib
 import hmac
 import importlib.util
 import json
+import math
 import os
 import secrets
 import sys
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import Any
@@ -26,6 +28,7 @@ from tdas.controller.ring import MessageRing
 from tdas.live.state import LiveState
 
 MAILBOX_SLOTS = 64
+_LINGER = 3.0  # s
 _POLICY = "default-src 'self'; style-src 'unsafe-inline'; img-src data: blob:; frame-ancestors 'none'"
 
 
@@ -46,6 +49,7 @@ class LiveServer(ThreadingHTTPServer):
             ),
         }
         self.state, self.mailbox, self.sending = LiveState(log), mailbox, threading.Lock()
+        self.looked_at, self.told_the_end = -math.inf, threading.Event()
         self.token = secrets.token_urlsafe(18)
         try:
             super().__init__(("127.0.0.1", whole(port, "--port", 0, 65535)), _Handler)
@@ -102,7 +106,11 @@ class _Handler(BaseHTTPRequestHandler):
             self._json(200, self.server.state.domain)
         elif route == "state":
             try:
-                self._json(200, {**self.server.state.look(), "steerable": self.server.mailbox is not None})
+                state = self.server.state.look()
+                self._json(200, {**state, "steerable": self.server.mailbox is not None})
+                self.server.looked_at = time.perf_counter()
+                if state["ended"]:
+                    self.server.told_the_end.set()
             except TdasError as error:
                 self._json(503, {"error": str(error)})
         elif route is not None:
@@ -119,7 +127,12 @@ class _Handler(BaseHTTPRequestHandler):
             command: Any = "stop"
             if route == "control":
                 body = json.loads(self.rfile.read(min(abs(int(self.headers.get("Content-Length", 0))), 1000)))
-                command = self.server.state.validate(dict(check_keys(body, ("gain", "delay", "enabled"), "control")))
+                changes = dict(check_keys(body, ("gain", "delay", "enabled", "ask"), "control"))
+                ask = changes.pop("ask", False)
+                command, question = self.server.state.validate(changes)
+                if ask and question:
+                    self._json(200, {"confirm": question})
+                    return
         except (ValueError, OverflowError) as error:
             self._json(400, {"error": str(error)})
             return
@@ -129,17 +142,28 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 @contextlib.contextmanager
-def steering(log: Path, port: int) -> Iterator[tuple[str, MessageRing]]:
+def steering(log: Path, port: int, say: Callable[[str], object]) -> Iterator[tuple[str, MessageRing]]:
     """Serve the page from a process of its own, and yield its address and the mailbox for its commands."""
     with contextlib.closing(MessageRing(MAILBOX_SLOTS)) as mailbox:
         child = spawn("tdas.live.server", str(log.absolute()), str(port), mailbox.name, inherit=mailbox.handles)
+        dismissed = threading.Event()
+
+        def mourn() -> None:
+            child.wait()
+            if not dismissed.is_set():
+                say(
+                    f"\ntdas: The live view's server has died. The run goes on: Ctrl-C ends it, `tdas watch {log}` shows it."
+                )
+
         try:
             assert child.stdout
             reply = json.loads(child.stdout.readline() or '{"error": "The live view failed to start."}')
             if "error" in reply:
                 raise InputError(reply["error"])
+            threading.Thread(target=mourn, daemon=True).start()
             yield reply["url"], mailbox
         finally:
+            dismissed.set()
             dismiss(child)
 
 
@@ -153,4 +177,6 @@ if __name__ == "__main__":
         print(json.dumps({"url": _server.url}), flush=True)
         threading.Thread(target=_server.serve_forever, daemon=True).start()
         _input.read()
+        if time.perf_counter() - _server.looked_at < _LINGER:  # a page is open, and should hear how the run ended
+            _server.told_the_end.wait(_LINGER)
         os._exit(0)  # without waiting for a fit

@@ -1,6 +1,7 @@
 """What the live page shows, read from the log. The work for one look does not grow with the log."""
 
 import contextlib
+import dataclasses
 import math
 import threading
 import time
@@ -11,16 +12,20 @@ import numpy as np
 
 from tdas.analysis.measurement.fitting import fit
 from tdas.analysis.measurement.stretches import MOST_ROWS, Reader, outline
+from tdas.analysis.measurement.survey import Loop
 from tdas.analysis.model import Model
 from tdas.analysis.prediction.spectrum import domain, spectrum
 from tdas.base.errors import InputError, TdasError
 from tdas.controller.settings import Control
 from tdas.experiment.model import Experiment
+from tdas.experiment.on_board import as_run
 from tdas.records.log import open_log
 from tdas.records.recording import Recording
 
-_SHOWN_ROWS = 1 << 16
+_SHOWN_ROWS, _SHOWN_SECONDS = 1 << 16, 30
 _SHOWN_DELAYS = 100
+_LONGEST_PREDICTED = 12  # periods of delay; the map of a longer one takes minutes
+_FAR = 4.0  # a change by more than this factor, or of the sign, is asked about
 
 
 def _latest(log: Recording) -> tuple[Control | None, int]:
@@ -52,7 +57,9 @@ class LiveState:
                 self._missed += int(block["missed"].sum())
             self._counted = rows
             wanted = max(_SHOWN_DELAYS * control.delay * rate, 2000) if control and not ending else _SHOWN_ROWS
-            start = max(0, rows - int(min(wanted, _SHOWN_ROWS)))
+            start = max(
+                0, rows - int(min(wanted, _SHOWN_ROWS, math.inf if ending else max(_SHOWN_SECONDS * rate, 2000)))
+            )
             shown = outline(log, start, rows, 1000)
             state = {
                 "name": self._path.name,
@@ -67,6 +74,9 @@ class LiveState:
                 "ticks": rows,
                 "missed": self._missed,
                 "ended": ending and f"{ending['ended']}. {ending['message']}".strip(),
+                "safe": ending and ending.get("safe"),
+                "confirmed": ending and ending.get("confirmed"),
+                "rate": rate,
                 "estimate": self._estimate if self._estimate.get("since") == since else {},
                 "domain": self.domain["version"],
             }
@@ -75,15 +85,27 @@ class LiveState:
                 self._worker.start()
         return state
 
-    def validate(self, changes: dict[str, Any]) -> dict[str, Any]:
-        """The changes in SI units, if the loop can take them."""
+    def validate(self, changes: dict[str, Any]) -> tuple[dict[str, Any], str]:
+        """The changes in SI units, if the loop can take them; and a question if they are far from the present."""
         with open_log(self._path) as log:
             control, _ = _latest(log)
             if control is None or log.events[-1].kind == "end":
                 raise InputError("The run is not in progress.")
-            changed = control.changed(changes)
-            changed.check(len(log.header.input_names), log.header.experiment["loop"]["rate"])
-        return {key: getattr(changed, key) for key in changes}
+            experiment, is_board = (
+                Experiment.from_table(log.header.experiment),
+                any(e.kind == "board" for e in log.events[:3]),
+            )
+        changed = control.changed(changes)
+        changed.check(len(experiment.inputs), experiment.loop.rate)
+        if is_board:
+            as_run(dataclasses.replace(experiment, control=changed, changes=()))
+        far = [
+            f"the {name} from {old:.4g}{unit} to {new:.4g}{unit}"
+            for name, unit in (("gain", ""), ("delay", " s"))
+            for old, new in [(getattr(control, name), getattr(changed, name))]
+            if old and new and not 1 / _FAR < new / old < _FAR
+        ]
+        return {key: getattr(changed, key) for key in changes}, f"Really change {' and '.join(far)}?" * bool(far)
 
     def _portrait(self, log: Recording, control: Control | None, rate: float) -> list[Any]:
         """The first input against itself one delay earlier, over the last 20 delays."""
@@ -96,37 +118,33 @@ class LiveState:
 
     def _work(self) -> None:
         began = time.perf_counter()
-        with contextlib.suppress(TdasError), open_log(self._path) as log:
+        with contextlib.suppress(TdasError):
+            self._estimate_anew()
+        time.sleep(time.perf_counter() - began)  # leave at least half of a core idle
+
+    def _estimate_anew(self) -> None:
+        # While one thread has the log open, HDF5 shows the others no new rows. So it is closed before any slow work.
+        with self._lock, open_log(self._path) as log:
             control, since = _latest(log)
             if control is None or not len(log):
                 return
             experiment = Experiment.from_table(log.header.experiment)
-            stated, model = experiment.stated_plant(), None
-            if stated:
-                measured = float(f"{np.median(log.read('latency', 0, 200)):.1g}")
-                model = Model.of(
-                    stated.plant,
-                    control,
-                    experiment.loop.rate,
-                    measured if stated.io_latency is None else stated.io_latency,
-                )
-                self._map(model, control)
-            start = log.find("tick", since + control.active * (control.delay + control.latency) * experiment.loop.rate)
+            rate, measured = experiment.loop.rate, float(f"{np.median(log.read('latency', 0, 200)):.1g}")
+            start = log.find("tick", since + control.active * (control.delay + control.latency) * rate)
             rows = (start, min(len(log), start + MOST_ROWS))
-            if rows != self._fitted:
-                self._fitted = rows
-                stamps, values, saturated = Reader(log, [0], experiment.outputs, experiment.loop.rate).read(*rows)
-                found = fit(
-                    stamps,
-                    values,
-                    saturated=saturated & control.active,
-                    loop="closed" if control.active else "open",
-                    max_modes=2,
-                )
-                predicted = model and spectrum(model, control.gain * control.enabled, control.delay, 1).rate
-                mode = found.measured and vars(found.measured)
-                self._estimate = {"since": since, "trend": found.trend, "measured": mode, "predicted": predicted}
-        time.sleep(time.perf_counter() - began)  # leave at least half of a core idle
+            stamps, values, saturated = Reader(log, [0], experiment.outputs, rate).read(*rows)
+        predicted = None
+        if stated := experiment.stated_plant():
+            model = Model.of(stated.plant, control, rate, measured if stated.io_latency is None else stated.io_latency)
+            if control.delay * abs(stated.plant.leader) < _LONGEST_PREDICTED * math.tau:
+                self._map(model, control)
+                predicted = spectrum(model, control.gain * control.enabled, control.delay, 1).rate
+        if rows != self._fitted:
+            self._fitted = rows
+            loop: Loop = "closed" if control.active else "open"
+            found = fit(stamps, values, saturated=saturated & control.active, loop=loop, max_modes=2)
+            mode = found.measured and vars(found.measured)
+            self._estimate = {"since": since, "trend": found.trend, "measured": mode, "predicted": predicted}
 
     def _map(self, model: Model, control: Control) -> None:
         pole = model.plant.leader
@@ -137,7 +155,7 @@ class LiveState:
         )
         # Double the ranges until the setting fits, so that the map is not redrawn at every change.
         gain, delay = (
-            size * 2 ** math.ceil(math.log2(max(1.1 * abs(at) / size, 1)))
+            size * 2 ** min(math.ceil(math.log2(max(1.1 * abs(at) / size, 1))), 4)
             for size, at in ((usual_gain, control.gain), (usual_delay, control.delay))
         )
         if (key := (gain, delay, repr(model))) != self._mapped:

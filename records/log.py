@@ -7,6 +7,7 @@ import json
 import os
 import sys
 import time
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from numpy.typing import NDArray
 from tdas.base.errors import InputError
 from tdas.base.files import PathLike, new_file
 from tdas.records.recording import DETAIL_BYTES, Event, Header, Recording
+from tdas.records.salvage import events_of, open_cut, surviving
 
 FORMAT_VERSION = 1
 FLUSH_INTERVAL = 0.1
@@ -118,18 +120,39 @@ def _lay_out(file: h5py.File, header: Header) -> None:
             dataset.attrs.update(channels=names, channel_units=units)
             unit = ", ".join(dict.fromkeys(units))
         dataset.attrs["units"] = unit
+    _label_for_other_readers(file)
+
+
+def _label_for_other_readers(file: h5py.File) -> None:
+    """Dimension scales for xarray, and NeXus data with a plain curve for each channel, which are views and no copies."""
     samples = file["samples"]
-    samples.attrs.update(NX_class="NXdata", signal="input", axes=["time", "."], time_indices=0)
-    if "output" in samples:
-        samples.attrs["auxiliary_signals"] = ["output"]
+    samples["time"].make_scale("time")
+    samples.create_dataset("channel", data=np.arange(samples["input"].shape[1])).make_scale("channel")
+    for name in {"input", "output", "tick"} & set(samples):
+        for axis, scale in zip(samples[name].dims, ("time", "channel"), strict=False):
+            axis.attach_scale(samples[scale])
+    for name in {"samples", "timing"} & set(file):
+        file[name].attrs["NX_class"] = "NXcollection"
     entry = file.create_group("entry")
     entry.attrs.update(NX_class="NXentry", default="data")
-    entry["data"] = h5py.SoftLink("/samples")
+    data, curves = entry.create_group("data"), []
+    for side in [side for side in ("time", "input", "output") if side in samples]:
+        source = samples[side]
+        for place, unit in enumerate(source.attrs.get("channel_units", ["s"])):
+            view = h5py.VirtualLayout((0,), source.dtype, (None,))
+            rows = h5py.VirtualSource(".", source.name, source.shape, maxshape=source.maxshape)
+            view[: h5py.h5s.UNLIMITED] = rows[(slice(h5py.h5s.UNLIMITED), place)[: source.ndim]]
+            curves.append(side if side == "time" else f"{side}_{place + 1}")
+            label = side if side == "time" else source.attrs["channels"][place]
+            data.create_virtual_dataset(curves[-1], view).attrs.update(units=unit, long_name=f"{label} ({unit})")
+    data.attrs.update(NX_class="NXdata", signal=curves[1], axes="time", time_indices=0)
+    if curves[2:]:
+        data.attrs["auxiliary_signals"] = curves[2:]
 
 
 def open_log(path: PathLike) -> Recording:
     """Open a log, finished, crashed or still being written, as it stands now."""
-    file = _open(path)
+    file, size = _open(path)
     try:
         if file.attrs.get("format") != "tdas":
             raise InputError(f"{path} is an HDF5 file but not a tdas log. Export its samples as CSV.")
@@ -142,29 +165,41 @@ def open_log(path: PathLike) -> Recording:
             named[f"{side}_units"] = list(columns[side].attrs["channel_units"])
         named.update({name: file.attrs[name] for name in ("kind", "created", "software")})
         header = Header(experiment_text=file["experiment_text"][()].decode(), **named)
-        recording = Recording(header, columns, close=file.close)
+        whole = len(columns["time"])
+        recording = Recording(
+            header, {k: surviving(x, size) for k, x in columns.items()} if size else columns, close=file.close
+        )
         # After the samples: a writer stores an event before the samples that it governs.
-        for tick, moment, kind, detail in file["events"][()].tolist():
-            if kind:
-                recording.events.append(Event(tick, moment, kind.decode(), json.loads(detail)))
+        recording.events += events_of(surviving(file["events"], size) if size else file["events"][()])
+        if size:
+            warnings.warn(
+                f"The end of {path} is missing, as when a copy is broken off. {len(recording)} of its {whole} samples "
+                "are left, and maybe not all of its events. Copy it again; or keep these with `tdas convert`.",
+                stacklevel=1,
+            )
     except BaseException as error:
         file.close()
-        if isinstance(error, KeyError | OSError | json.JSONDecodeError):
-            raise InputError(f"{path} is damaged ({error}). Use another copy of it.") from None
+        if isinstance(error, KeyError | OSError | RuntimeError | json.JSONDecodeError):
+            what = "has lost too much of its end to be read" if size else f"is damaged ({error})"
+            raise InputError(f"{path} {what}. Use another copy of it.") from None
         raise
     return recording
 
 
-def _open(path: PathLike) -> h5py.File:
+def _open(path: PathLike) -> tuple[h5py.File, int]:
+    """The file; and its size if it is cut short, or else zero."""
     # An ordinary open comes first, as only it notices a file that was cut short in copying.
     # A reader takes no lock where that could stop a writer: Windows enforces locks.
     for live in (False, True, True):
         try:
             unlocked = sys.platform == "win32" or _marked_open(path)
-            return h5py.File(path, "r", swmr=live, locking=False if unlocked else None)
+            return h5py.File(path, "r", swmr=live, locking=False if unlocked else None), 0
         except OSError as error:
             problem = str(error)
             if "truncated" in problem and not _marked_open(path):
+                with contextlib.suppress(OSError):
+                    return open_cut(Path(path)), Path(path).stat().st_size
+                problem = "too much of its end is missing"
                 break
             time.sleep(0.1 * live)  # the writer holds a lock for a moment as it opens and closes
     raise InputError(f"Cannot open {path} as a log ({problem}). Check the path, or use another copy of it.")

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from tdas.base.display import Rows, Shown, draw, optional
 from tdas.base.errors import InputError
 
 DETAIL_BYTES = 1024
@@ -52,7 +53,7 @@ class Header:
     software: str = ""
 
 
-class Recording:
+class Recording(Shown):
     """Columns of equal length, with a header and events. Close it, or use it in a `with`."""
 
     def __init__(
@@ -80,6 +81,36 @@ class Recording:
 
     def __repr__(self) -> str:
         return f"<{self.header.kind}: {len(self)} samples of {', '.join(self.header.input_names)}>"
+
+    def _shown_rows(self) -> Rows:
+        header = self.header
+        return [
+            {
+                "kind": header.kind,
+                "samples": len(self),
+                "inputs": ", ".join(header.input_names),
+                "events": len(self.events),
+            }
+        ]
+
+    def labelled(self) -> dict[str, tuple[NDArray[Any], str]]:
+        """Each channel by its name, with its unit. The outputs' names begin with "output"."""
+        header = self.header
+        names = [*header.input_names, *(f"output {name}" for name in header.output_names)]
+        columns, units = [*self.input.T, *self.output.T], [*header.input_units, *header.output_units]
+        return {name: (column, unit) for name, column, unit in zip(names, columns, units, strict=False)}
+
+    def to_pandas(self) -> Any:
+        """One column to a channel, indexed by the time in s."""
+        pandas, channels = optional("pandas"), self.labelled()
+        table = pandas.DataFrame({name: x for name, (x, _) in channels.items()}, pandas.Index(self.time, name="time"))
+        table.attrs["units"] = {"time": "s", **{name: unit for name, (_, unit) in channels.items()}}
+        return table
+
+    def to_xarray(self) -> Any:
+        """One variable to a channel, over the coordinate `time`."""
+        channels = {name: ("time", values, {"units": unit}) for name, (values, unit) in self.labelled().items()}
+        return optional("xarray").Dataset(channels, {"time": ("time", self.time, {"units": "s"})})
 
     @property
     def time(self) -> NDArray[np.float64]:
@@ -115,3 +146,11 @@ class Recording:
             middle = (low + high) // 2
             low, high = (middle + 1, high) if self._columns[name][middle] < value else (low, middle)
         return low + int(np.searchsorted(self.read(name, low, high), value))
+
+
+@draw.register
+def _plot(recording: Recording, ax: Any) -> None:
+    for name, (values, unit) in recording.labelled().items():
+        ax.plot(recording.time, values, linewidth=0.7, label=(name + f" ({unit})" * bool(unit)).replace("$", r"\$"))
+    ax.legend(loc="upper right")
+    ax.set(xlabel="time (s)", ylabel="value")

@@ -70,7 +70,7 @@ def test_the_log_reads_with_plain_h5py():
         assert output[20:, 0] == pytest.approx(0.5 - 3 * (signal[20:, 0] - signal[:-20, 0]))
         entry = file[file.attrs["default"]]
         plotted = entry[entry.attrs["default"]]
-        assert (plotted.attrs["NX_class"], plotted[plotted.attrs["signal"]].shape) == ("NXdata", (1200, 1))
+        assert (plotted.attrs["NX_class"], plotted[plotted.attrs["signal"]].shape) == ("NXdata", (1200,))
         assert file["experiment_text"][()].decode() == Path("exp.toml").read_text()
         assert json.loads(file["instruments"][()]) == {"box": "tdas mock oscillator"}
 

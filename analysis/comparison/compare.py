@@ -28,7 +28,7 @@ from tdas.records.formats import Progress
 from tdas.records.recording import Recording
 from tdas.records.timing import Timing, missed_share
 
-_PORTRAIT_PERIODS = 80
+_PORTRAIT_PERIODS, _SHOWN_SAMPLES, _SHOWN_FOLDS = 80, 2500, 10
 _BOARD_LATENCY = 0.05  # of a tick: how well the board's is known
 
 
@@ -102,9 +102,11 @@ def compare(
         segments = judge_all(segments, assumed, tolerance, source, missed)
     if timing and missed > 0.02:
         notes.append(f"{timing.missed} ticks were missed, which widens the error of the prediction.")
-    return Analysis(
-        segments, notes, tolerance, assumed, recording.header, timing, outline(recording, 0, len(recording))
-    )
+    drawn = outline(recording, 0, len(recording))
+    if conditions.outputs and "output" in drawn:
+        drawn["force"] = drawn["output"] - [output.offset for output in conditions.outputs]
+    free = conditions.orbit.exponents(Control(0.0, 1.0))[0].real if conditions.orbit else 0.0
+    return Analysis(segments, notes, tolerance, assumed, recording.header, timing, drawn, free)
 
 
 def _with_stale_force(stated: StatedPlant, missed: float, loop_rate: float) -> StatedPlant:
@@ -204,7 +206,18 @@ def _measure(
         )
     inside = samples.saturated[slice(*samples.time.searchsorted(found.window))] if found.window else samples.saturated
     share = float(inside.mean()) if len(inside) else 0.0
-    return Segment(start, stop, control, found, saturated=share, envelope=_envelopes(samples, found))
+    envelopes, close_up = _envelopes(samples, found), _close_up(samples, found)
+    return Segment(start, stop, control, found, saturated=share, envelope=envelopes, close_up=close_up)
+
+
+def _close_up(samples: Samples, found: Fit) -> tuple[Array, Array, Array] | None:
+    if not (found.measured and found.curve and found.window):
+        return None
+    signal, (start, stop) = samples.values[:, found.channel], found.window
+    stop = min(stop, start - _SHOWN_FOLDS / found.measured.rate) if found.trend == "decaying" else stop
+    rows = np.flatnonzero((samples.time >= start) & (samples.time <= stop) & np.isfinite(signal))
+    rows = rows[:: len(rows) // _SHOWN_SAMPLES + 1]
+    return (samples.time[rows], signal[rows], found.curve(samples.time[rows])) if len(rows) > 3 else None
 
 
 def _envelopes(samples: Samples, found: Fit) -> tuple[Array, Array, Array] | None:

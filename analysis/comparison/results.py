@@ -6,18 +6,21 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from tdas.analysis.comparison.causes import Cause
-from tdas.analysis.comparison.verdict import Assumptions, Prediction, Verdict
+from tdas.analysis.comparison.verdict import Assumptions, Prediction, Verdict, allowed_difference
 from tdas.analysis.measurement.fitting import Fit
 from tdas.analysis.measurement.floquet import Approach
 from tdas.analysis.measurement.modes import Mode
 from tdas.analysis.measurement.strobe import Return
 from tdas.base.arrays import Array
+from tdas.base.display import Rows, Shown, flat
 from tdas.base.files import PathLike, new_file
-from tdas.base.units import show
+from tdas.base.units import show, with_error
 from tdas.controller.settings import Control
 from tdas.records.formats import inert
 from tdas.records.recording import Header
 from tdas.records.timing import Timing
+
+_ENDINGS = {"rest": "at rest", "transient": "still changing", "periodic": "on a cycle", "chaotic": "in chaos"}
 
 
 def time_span(start: float, stop: float) -> str:
@@ -37,8 +40,8 @@ class OnOrbit(NamedTuple):
     """Samples of the orbit: the signal, and the signal a quarter of a period earlier."""
 
 
-@dataclass(frozen=True)
-class Segment:
+@dataclass(frozen=True, repr=False)
+class Segment(Shown):
     """One stretch of constant settings, from `start` to `stop` in s."""
 
     start: float
@@ -58,6 +61,17 @@ class Segment:
     """Of chaos: the periods that it nearly repeats."""
     portrait: Array | None = field(default=None, repr=False, compare=False)
     """Samples of the signal, and of the signal a quarter of a period earlier."""
+
+    close_up: tuple[Array, Array, Array] | None = field(default=None, repr=False, compare=False)
+    """Times in the fitted window, and the signal and the fit there."""
+
+    @property
+    def exponent(self) -> Mode | None:
+        """The one that the verdict is on."""
+        return self.floquet or self.fit.measured
+
+    def _rows(self) -> Rows:
+        return [flat(self.summary())]
 
     @property
     def floquet(self) -> Mode | None:
@@ -130,8 +144,8 @@ class Segment:
         return "\n  ".join([f"{self.title}: {self.fit.trend}, {self.verdict}", *lines, *self.notes])
 
 
-@dataclass(frozen=True)
-class Analysis:
+@dataclass(frozen=True, repr=False)
+class Analysis(Shown):
     """The comparison for a whole recording. Print it, or pass it to `write_report`."""
 
     segments: list[Segment]
@@ -142,12 +156,69 @@ class Analysis:
     header: Header = field(repr=False)
     timing: Timing | None = field(repr=False)
     outline: dict[str, Array] = field(repr=False)
+    free_rate: float = 0.0
+    """Of the orbit that the prediction assumes, if it is about one."""
 
     def summary(self) -> dict[str, Any]:
         """As `tdas analyze --json` prints it."""
         timing = self.timing and {key: getattr(self.timing, key) for key in ("ticks", "missed", "io_latency", "jitter")}
         segments = [segment.summary() for segment in self.segments]
         return {"segments": segments, "tolerance": self.tolerance, "timing": timing, "notes": self.notes}
+
+    def slack(self, segment: Segment) -> float | None:
+        """By how many 1/s a rate may differ from the prediction, errors aside."""
+        own = self.assumed.stated.plant.leader.real if self.assumed else self.free_rate
+        return segment.predicted and allowed_difference(segment.predicted.rate, own, self.tolerance)
+
+    @property
+    def headline(self) -> str:
+        """The outcome in one sentence."""
+        segments = [segment for segment in self.segments if segment.exponent] or self.segments
+        if self.header.kind == "sweep" or not segments:
+            return str(self).split("\n")[0]
+        main = next(
+            (s for s in reversed(segments) if s.control and (s.floquet or s.fit.trend != "steady")), segments[-1]
+        )
+        what = f"With {main.title.partition(', ')[2]}" if main.settings else "In this recording"
+        if main.exponent is None:
+            return f"{what}, no rate could be measured; the signal ends {_ENDINGS[main.fit.motion]}."
+        rate = f"{with_error(main.exponent.rate, main.exponent.rate_error)} /s"
+        verdict = (
+            f"against {with_error(main.predicted.rate, main.predicted.rate_error)} predicted: {main.verdict}"
+            if main.predicted
+            else "with no prediction to compare"
+        )
+        return f"{what}, {self._change(main)} at a rate of {rate}, {verdict}."
+
+    def _change(self, segment: Segment) -> str:
+        if segment.orbit:
+            left, period = segment.orbit.remaining_force, segment.orbit.approach.period
+            if left is None or period is None:
+                return "the signal left its orbit" if period is None else "the signal settled on its orbit"
+            return f"an orbit of {show(period, 's', 5)} was held with {left:.2%} of gain × signal, and approached"
+        place, (_, largest, end) = self.segments.index(segment), segment.fit.amplitudes
+        if segment.fit.trend != "decaying":
+            return "the oscillation grew" if segment.fit.trend == "growing" else "the oscillation stayed steady"
+        largest = max(largest, self.segments[place - 1].fit.amplitudes[2] if place else 0.0)
+        return f"the oscillation fell by a factor of {float(f'{largest / max(end, 1e-9 * largest, 1e-300):.2g}'):g}"
+
+    def _headline(self) -> str:
+        return self.headline
+
+    def _rows(self) -> Rows:
+        return [flat(segment.summary()) for segment in self.segments]
+
+    def _shown_rows(self) -> Rows:
+        return [
+            {
+                "stretch": s.title,
+                "trend": s.fit.trend,
+                "measured": s.exponent,
+                "predicted": s.predicted,
+                "verdict": s.verdict,
+            }
+            for s in self.segments
+        ]
 
     def write_csv(self, path: PathLike) -> None:
         """One row to a segment."""

@@ -29,7 +29,8 @@ class Prediction:
     """The rightmost few."""
 
     def __str__(self) -> str:
-        return f"rate {self.rate:.6g} /s, omega {self.omega:.6g} rad/s"
+        error = f" ± {self.rate_error:.2g}" * bool(self.rate_error)
+        return f"rate {self.rate:.6g}{error} /s, omega {self.omega:.6g} rad/s"
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,11 @@ def _nearest(roots: Sequence[complex], exponent: complex) -> complex:
     return min(roots, key=lambda root: abs(root - exponent))
 
 
+def allowed_difference(predicted: float, growth_rate: float, tolerance: float) -> float:
+    """The tolerance on a rate, in 1/s."""
+    return tolerance * max(abs(predicted) / 3, abs(growth_rate))
+
+
 def judge(found: Fit, predicted: Prediction, growth_rate: float, tolerance: float) -> tuple[Verdict, str]:
     """The verdict and its reason.
 
@@ -100,7 +106,7 @@ def judge(found: Fit, predicted: Prediction, growth_rate: float, tolerance: floa
             return "inconclusive", "Chaos shows no linear rate."
         return "inconclusive", "There is no measurement to compare."
     scale = max(abs(predicted.rate), abs(growth_rate))
-    slack = tolerance * max(abs(predicted.rate) / 3, abs(growth_rate))
+    slack = allowed_difference(predicted.rate, growth_rate, tolerance)
     error = math.hypot(mode.rate_error, predicted.rate_error)
     if found.trend == "steady" and predicted.rate > slack + 3 * error:
         return "inconclusive", "The circuit sits on its limit cycle, where the linear rate does not show."

@@ -20,6 +20,7 @@ from tdas.analysis.measurement.survey import Candidate, Loop, Survey, survey
 from tdas.analysis.measurement.trace import FEWEST_SAMPLES, checked_trace, quantum
 from tdas.analysis.measurement.transient import PER_PERIOD, Subject, small_signal, trimmed
 from tdas.base.arrays import Array
+from tdas.base.display import Rows, Shown
 from tdas.base.units import show
 
 _VAGUE = 0.3  # e-folds over the window: with a larger error not even "steady" can be said
@@ -28,8 +29,8 @@ _NOISY_ENVELOPE = 5.0  # its highest over its ends, as noise alone gives it
 _BLEND = 0.3  # of the rate: about how far one mode, fitted to a close pair, lies from the leader
 
 
-@dataclass(frozen=True)
-class Fit:
+@dataclass(frozen=True, repr=False)
+class Fit(Shown):
     """What one stretch shows. `measured` is None where it holds only noise, or chaos."""
 
     trend: Trend = "steady"
@@ -53,6 +54,9 @@ class Fit:
     """At the start, the largest, and at the end."""
     states: int = 0
     """How many the circuit showed, where it was fitted as the response to the force."""
+
+    def _rows(self) -> Rows:
+        return [vars(mode) for mode in self.modes]
 
     def __str__(self) -> str:
         return "\n".join([f"{self.trend}: {self.measured or 'no measurement'}", *self.notes])

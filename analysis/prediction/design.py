@@ -13,6 +13,7 @@ import scipy
 from tdas.analysis.model import Model
 from tdas.analysis.prediction.spectrum import leading_exponent
 from tdas.base.arrays import Array
+from tdas.base.display import Shown
 from tdas.base.errors import NoSolutionError
 from tdas.base.units import show
 
@@ -22,8 +23,8 @@ _KEEP = 0.85  # of the fastest decay, which the recommended setting gives up no 
 _MOST_GAIN, _MOST_DELAY = 30.0, 4.0  # how far above the recommended setting an edge is sought, as factors
 
 
-@dataclass(frozen=True)
-class Setting:
+@dataclass(frozen=True, repr=False)
+class Setting(Shown):
     """A gain and a delay in s, with the largest real part that they give."""
 
     gain: float
@@ -39,7 +40,7 @@ class Setting:
         )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Design(Setting):
     """The recommended setting. Each range is where the loop stays stable as one thing changes."""
 

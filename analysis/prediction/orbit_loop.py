@@ -16,7 +16,7 @@ from tdas.controller.settings import Control
 _MOST_GAINS = 2000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class OrbitDesign(Setting):
     """The recommended gain at the orbit's period. `worst_rate` allows for an error in the gain alone."""
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from tdas.analysis.model import Model
 from tdas.analysis.prediction.characteristic import Characteristic
 from tdas.analysis.prediction.root_finding import Rightmost, leaders
+from tdas.base.display import Rows, Shown, flat, optional
 from tdas.base.errors import InputError
 from tdas.base.units import whole
 from tdas.controller.settings import Control
@@ -19,8 +20,8 @@ MAX_POINTS = 4_000_000
 _BATCH = 2048  # small enough for the working arrays to stay in the processor's cache
 
 
-@dataclass(frozen=True)
-class Spectrum:
+@dataclass(frozen=True, repr=False)
+class Spectrum(Shown):
     """The rightmost exponents Λ in 1/s, rightmost first, each conjugate pair once with Im Λ ≥ 0."""
 
     roots: tuple[complex, ...]
@@ -31,6 +32,12 @@ class Spectrum:
     def rate(self) -> float:
         """The largest real part; negative when the loop is stable."""
         return self.roots[0].real
+
+    def _rows(self) -> Rows:
+        return [{"rate": root.real, "omega": root.imag} for root in self.roots]
+
+    def _headline(self) -> str:
+        return f"{len(self.roots)} roots, led by {self.roots[0]:.6g} /s"
 
     def __str__(self) -> str:
         lines = [f"{root.real:+16.9f} {root.imag:16.9f} {root.imag / math.tau:14.6g}" for root in self.roots]
@@ -85,8 +92,8 @@ def leading_exponent(
     return result.reshape(gains.shape)
 
 
-@dataclass(frozen=True)
-class Domain:
+@dataclass(frozen=True, repr=False)
+class Domain(Shown):
     """The rightmost exponent over a grid. `rate` and `omega` have the shape [gain, delay]."""
 
     gain: NDArray[np.float64]
@@ -103,6 +110,23 @@ class Domain:
             "stable": float((self.rate < 0).mean()),
             "best": {key: float(value) for key, value in best.items()},
         }
+
+    def _shown_rows(self) -> Rows:
+        return [flat(self.summary())]
+
+    def to_pandas(self) -> Any:
+        """One row to a point."""
+        gain, delay = np.meshgrid(self.gain, self.delay, indexing="ij")
+        columns = {"gain": gain, "delay": delay, "rate": self.rate, "omega": self.omega}
+        return optional("pandas").DataFrame({name: values.ravel() for name, values in columns.items()})
+
+    def to_xarray(self) -> Any:
+        """`rate` and `omega` over `gain` and `delay`."""
+        grid = {
+            name: (("gain", "delay"), getattr(self, name), {"units": unit})
+            for name, unit in (("rate", "1/s"), ("omega", "rad/s"))
+        }
+        return optional("xarray").Dataset(grid, {"gain": self.gain, "delay": ("delay", self.delay, {"units": "s"})})
 
     def __str__(self) -> str:
         facts = self.summary()

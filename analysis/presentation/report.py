@@ -1,107 +1,144 @@
-"""The report: one HTML file that needs no network."""
+"""The report: one HTML file that needs no network, or its figures as PDF or SVG."""
 
 import base64
 import io
 import json
+import textwrap
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Mapping, Sequence
 from html import escape
+from pathlib import Path
 from typing import Any
 
-from tdas.analysis.comparison.results import Analysis, Segment
+from tdas.analysis.comparison.results import Analysis
 from tdas.analysis.presentation import figures
-from tdas.base.files import PathLike, new_file, require_new
+from tdas.analysis.presentation.sheets import Sheet, overlay, sheets
+from tdas.base.errors import InputError
+from tdas.base.files import PathLike, new_file, require_remakeable
 from tdas.base.units import show, with_error
 
+_WIDTH = 8.0  # inches
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; color: #222 }
-table { border-collapse: collapse; width: 100% } img { max-width: 100% } pre { overflow: auto }
-th, td { text-align: left; padding: .3rem .6rem; vertical-align: top } tr { border-top: 1px solid #ddd }
+table { border-collapse: collapse; width: 100% } img { width: 100% } pre { overflow: auto } .lead { font-size: 17px }
+th, td { text-align: left; padding: .3rem .5rem; vertical-align: top } tr { border-top: 1px solid #ddd }
 tr.note { border: none; color: #555; font-size: 13px } figure { margin: 1.5rem 0 } figcaption { color: #555 }
 .agrees { color: #1a7f37; font-weight: 600 } .disagrees { color: #c62828; font-weight: 600 }
 """
+_RULE = (
+    "Errors are one standard error. A rate agrees if it differs from the prediction by no more than the tolerance "
+    "and two combined errors, and disagrees beyond three."
+)
 
 
-def write_report(analysis: Analysis, path: PathLike, title: str = "Decay rates") -> None:
-    """Write the verdicts, the figures and the settings to a new HTML file."""
-    require_new(path, ".html")
+def check_report(path: PathLike, *, replace: bool = False) -> Path:
+    """Refuse a path that `write_report` could not write."""
+    if Path(path).suffix.lower() in (".csv", ".h5", ".json", ".png", ".toml", ".xlsx"):
+        raise InputError(f"{path} would not be what its name says. End it in .html, .pdf or .svg.")
+    return require_remakeable(path, replace)
+
+
+def write_report(
+    analysis: Analysis | Mapping[str, Analysis], path: PathLike, title: str = "Decay rates", *, replace: bool = False
+) -> None:
+    """Write the verdicts and the figures as HTML; or the figures as PDF, one to a page, or as SVG.
+
+    Several analyses, by their names, are also overlaid. An existing report is overwritten only with `replace`.
+    """
+    path = check_report(path, replace=replace)
+    named = {"": analysis} if isinstance(analysis, Analysis) else analysis
+    with new_file(path, supersede=replace) as scratch, warnings.catch_warnings(action="ignore"):  # of missing glyphs
+        if path.suffix.lower() in (".pdf", ".svg"):
+            _write_figures(named, scratch)
+        else:
+            parts = [_picture(overlay(named))] if len(named) > 1 else []
+            parts += [f"<h2>{escape(name)}</h2>" * bool(name) + _section(one) for name, one in named.items()]
+            head = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title>'
+            page = [head, f"<style>{_STYLE}</style><h1>{escape(title)}</h1>", *parts, "</html>\n"]
+            scratch.write_text("\n".join(page), encoding="utf-8", errors="replace")
+
+
+def _write_figures(named: Mapping[str, Analysis], path: Path) -> None:
+    pages = [(overlay(named), "")] if len(named) > 1 else []
+    for name, analysis in named.items():
+        lead = f"{name}: " * bool(name) + analysis.headline + "\n"
+        pages += [(sheet, lead * (not place)) for place, sheet in enumerate(sheets(analysis))]
+
+    def fill(figure: Any, sheet: Sheet, lead: str) -> None:
+        sheet.draw(figure)
+        text = "\n".join(textwrap.fill(line, 120) for line in (lead + sheet.caption).split("\n"))
+        figure.suptitle(figures.plain(text), fontsize=9, x=0.01, ha="left")
+
+    if path.suffix.lower() == ".svg":
+        heights = [sheet.height + 0.5 for sheet, _ in pages]
+        whole = figures.new_figure(_WIDTH, sum(heights))
+        for part, page in zip(
+            whole.subfigures(len(pages), squeeze=False, height_ratios=heights).flat, pages, strict=True
+        ):
+            fill(part, *page)
+        whole.savefig(path)
+        return
+    from matplotlib.backends.backend_pdf import PdfPages
+
+    with PdfPages(path) as document:
+        for sheet, lead in pages:
+            fill(figure := figures.new_figure(_WIDTH, sheet.height + 0.5), sheet, lead)
+            document.savefig(figure, dpi=200)
+
+
+def _section(analysis: Analysis) -> str:
     header, timing = analysis.header, analysis.timing
-    facts = [*analysis.notes, f"The tolerance on the rate is {analysis.tolerance:.1%}; errors are one standard error."]
+    facts = [*analysis.notes, f"The tolerance is {analysis.tolerance:.1%} of the circuit's own rate. {_RULE}"]
     if timing:
         late = ", ".join(f"{name} {show(value, 's')}" for name, value in timing.jitter.items())
-        facts.append(f"{timing.ticks} ticks, {timing.missed} missed. Lateness: {late}.")
+        facts.append(
+            f"{timing.ticks} ticks, {timing.missed} missed." + f" Lateness: {late}." * any(timing.jitter.values())
+        )
     facts += [f"Instrument {name}: {identity}" for name, identity in header.instruments.items()]
     facts += [f"Recorded {header.created} with {header.software}."] if header.created else []
-    table = _table(analysis.segments)
-    if header.kind == "sweep":
-        table = (
-            f"<p>{escape(str(analysis).splitlines()[0])}</p><details><summary>Every point</summary>{table}</details>"
-        )
-    settings = header.experiment_text or json.dumps(header.experiment, indent=1)
-    page = [
-        f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title>',
-        f"<style>{_STYLE}</style><h1>{escape(title)}</h1>{table}",
-        *_figures(analysis),
+    table, settings = _table(analysis), header.experiment_text or json.dumps(header.experiment, indent=1)
+    parts = [
+        f'<p class="lead">{escape(analysis.headline)}</p>',
+        f"<details><summary>Every point</summary>{table}</details>" if header.kind == "sweep" else table,
+        *map(_picture, sheets(analysis)),
         f"<ul>{''.join(f'<li>{escape(fact)}</li>' for fact in facts)}</ul>",
         f"<details><summary>Experiment</summary><pre>{escape(settings)}</pre></details>" if header.experiment else "",
     ]
-    with new_file(path) as scratch:
-        scratch.write_text("\n".join(page) + "</html>\n", encoding="utf-8", errors="replace")
+    return "\n".join(parts)
 
 
-def _table(segments: Iterable[Segment]) -> str:
-    heads = ("", "Stretch", "Trend", "Measured rate (1/s)", "Predicted", "Measured ω (rad/s)", "Predicted", "Verdict")
-    rows = ["".join(f"<th>{head}</th>" for head in heads).join(("<tr>", "</tr>"))]
-    for number, segment in enumerate(segments, 1):
-        mode, predicted = segment.fit.measured, segment.predicted
-        cells = [str(number), segment.title, segment.fit.trend]
-        for key in ("rate", "omega"):
-            cells.append(with_error(getattr(mode, key), getattr(mode, f"{key}_error")) if mode else "none")
-            cells.append(f"{getattr(predicted, key):.5g}" if predicted else "none")
-        row = "".join(f"<td>{escape(cell)}</td>" for cell in cells)
-        rows.append(f'<tr>{row}<td class="{segment.verdict}">{segment.verdict}</td></tr>')
+def _table(analysis: Analysis) -> str:
+    heads = ["", "Stretch", "Trend", "Measured rate (1/s)", "Predicted rate (1/s)", "Tolerance (1/s)"]
+    rows = [_row("th", [*heads, "Measured ω (rad/s)", "Predicted ω (rad/s)", "Verdict"]) + "</tr>"]
+    for number, segment in enumerate(analysis.segments, 1):
+        rates, omegas = (
+            [
+                with_error(getattr(x, key), getattr(x, f"{key}_error")) if x else "none"
+                for x in (segment.exponent, segment.predicted)
+            ]
+            for key in ("rate", "omega")
+        )
+        slack = analysis.slack(segment)
+        cells = [str(number), segment.title, segment.fit.trend, *rates, f"{slack:.2g}" if slack else "", *omegas]
+        rows.append(f'{_row("td", cells)}<td class="{segment.verdict}">{segment.verdict}</td></tr>')
         if segment.notes:
-            rows.append(f'<tr class="note"><td></td><td colspan="7">{escape(" ".join(segment.notes))}</td></tr>')
+            rows.append(f'<tr class="note"><td></td><td colspan="8">{escape(" ".join(segment.notes))}</td></tr>')
     return f"<table>{''.join(rows)}</table>"
 
 
-def _figures(analysis: Analysis) -> list[str]:
-    segments, made = analysis.segments, []
+def _row(tag: str, cells: Sequence[str]) -> str:
+    return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells)
 
-    def add(caption: str, height: float, *panels: Callable[[Any], None], stacked: bool = True) -> None:
-        figure, picture = figures.new_figure(9, height), io.BytesIO()
-        grid = figure.subplots(*((len(panels), 1) if stacked else (1, len(panels))), sharex=stacked, squeeze=False)
-        for ax, draw in zip(grid.flat, panels, strict=True):
-            draw(ax)
-            if stacked:
-                ax.label_outer()
-        with warnings.catch_warnings(action="ignore"):  # of letters in channel names that the font lacks
-            figure.savefig(picture, format="png", dpi=110)
-        data = base64.b64encode(picture.getvalue()).decode()
-        made.append(
-            f'<figure><img alt="{caption}" src="data:image/png;base64,{data}">'
-            f"<figcaption>{caption}</figcaption></figure>"
-        )
 
-    is_sweep = analysis.header.kind == "sweep" and bool(segments)
-    if is_sweep:
-        add("The measured points on the predicted domain of control.", 5.5, lambda ax: figures.plot_sweep(ax, analysis))
-        add(
-            "Cuts along the delay: measured with two standard errors, and predicted.",
-            3.8,
-            lambda ax: figures.plot_cut(ax, analysis),
-        )
-    traces: list[Callable[[Any], None]] = [lambda ax: figures.plot_signal(ax, analysis)]
-    if "output" in analysis.outline:
-        traces.append(lambda ax: figures.plot_signal(ax, analysis, "output"))
-    if not is_sweep and any(segment.envelope for segment in segments):
-        traces.append(lambda ax: figures.plot_envelope(ax, segments))
-    add("The record in time.", 0.6 + 2.1 * len(traces), *traces)
-    panels: dict[str, Callable[[Any], None]] = {}
-    if not is_sweep and any(segment.fit.measured or segment.predicted for segment in segments):
-        panels["Exponents, numbered by stretch."] = lambda ax: figures.plot_exponents(ax, segments)
-    if analysis.timing and analysis.timing.latency.largest:
-        panels["Loop timing."] = lambda ax: figures.plot_timing(ax, analysis)
-    if panels:
-        add(" ".join(panels), 3.6, *panels.values(), stacked=False)
-    return made
+def _picture(sheet: Sheet) -> str:
+    figure, picture = figures.new_figure(_WIDTH + 1, sheet.height), io.BytesIO()
+    sheet.draw(figure)
+    figure.savefig(picture, format="svg", dpi=150)
+    address, caption = (
+        f"data:image/svg+xml;base64,{base64.b64encode(picture.getvalue()).decode()}",
+        escape(sheet.caption),
+    )
+    return (
+        f'<figure><img alt="{caption}" src="{address}">'
+        f'<figcaption>{caption} <a download="{sheet.name}.svg" href="{address}">Save as SVG</a></figcaption></figure>'
+    )

@@ -1,0 +1,78 @@
+"""Which figures a report has, each with a name and a caption."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+from tdas.analysis.comparison.results import Analysis, Segment
+from tdas.analysis.presentation import close_views, figures
+
+Panel = Callable[[Any], object]
+_MOST_CLOSE_VIEWS = 8
+
+
+class Sheet(NamedTuple):
+    """`layout` names its panels by letters, as for matplotlib's mosaic."""
+
+    name: str
+    caption: str
+    height: float
+    layout: str
+    panels: Sequence[Panel]
+
+    def draw(self, figure: Any) -> None:
+        """Draw on a figure, or on a part of one."""
+        is_column = all(len(row) == 1 for row in self.layout.split(";"))
+        axes = figure.subplot_mosaic(self.layout, sharex=is_column)
+        for (_, ax), panel in zip(sorted(axes.items()), self.panels, strict=True):
+            panel(ax)
+            if is_column:
+                ax.label_outer()
+
+
+def sheets(analysis: Analysis) -> Iterator[Sheet]:
+    """Those of one recording, the main one first."""
+    segments, unit = analysis.segments, analysis.header.input_units[0]
+    is_sweep = analysis.header.kind == "sweep" and bool(segments)
+    if is_sweep and any(segment.floquet for segment in segments):
+        panel = partial(figures.plot_orbit_sweep, analysis=analysis)
+        yield Sheet("sweep", "Floquet exponents: measured with two standard errors, and predicted.", 4, "a", [panel])
+    elif is_sweep:
+        caption = "The measured points on the predicted domain of control."
+        yield Sheet("sweep", caption, 5.5, "a", [partial(figures.plot_sweep, analysis=analysis)])
+        caption = "Cuts along the delay: measured with two standard errors, and predicted."
+        yield Sheet("cuts", caption, 3.8, "a", [partial(figures.plot_cut, analysis=analysis)])
+    traces: list[Panel] = [partial(figures.plot_signal, analysis=analysis)]
+    if "output" in analysis.outline:
+        traces.append(partial(figures.plot_signal, analysis=analysis, side="force"))
+    yield Sheet("record", "The record in time.", 0.6 + 2.0 * len(traces), ";".join("ab"[: len(traces)]), traces)
+    if not is_sweep:
+        for number, segment in list(enumerate(segments, 1))[:_MOST_CLOSE_VIEWS]:
+            yield from _close_view(segment, number, analysis.header.input_units[segment.fit.channel] or unit)
+    panels: dict[str, Panel] = {}
+    if not is_sweep and any(segment.exponent or segment.predicted for segment in segments):
+        panels["Exponents, numbered by stretch."] = partial(figures.plot_exponents, segments=segments)
+    if analysis.timing and analysis.timing.lateness.largest:
+        panels["Loop timing."] = partial(figures.plot_timing, analysis=analysis)
+    if panels:
+        yield Sheet("exponents", " ".join(panels), 3.6, "ab"[: len(panels)], list(panels.values()))
+
+
+def overlay(analyses: Mapping[str, Analysis]) -> Sheet:
+    """Several recordings in one figure."""
+    panels = [partial(figures.plot_overlay, analyses=analyses, what=what) for what in ("signal", "amplitude")]
+    return Sheet("overlay", "The recordings together, timed from where control first switches on.", 5.2, "a;b", panels)
+
+
+def _close_view(segment: Segment, number: int, unit: str) -> Iterator[Sheet]:
+    name, title = f"stretch-{number}", f"Stretch {number}, {segment.title}"
+    portrait = partial(close_views.plot_portrait, segment=segment, unit=unit)
+    if segment.orbit:
+        caption = f"{title}: a delay portrait, and the decay of the difference to which the force is proportional."
+        yield Sheet(name, caption, 3.8, "ab", [portrait, partial(close_views.plot_approach, segment=segment)])
+    elif segment.portrait is not None:
+        yield Sheet(name, f"{title}: the attractor in a delay portrait.", 4.5, "a", [portrait])
+    elif segment.close_up and segment.fit.trend != "steady":
+        views = (close_views.plot_fit, close_views.plot_residual, close_views.plot_slope)
+        panels = [partial(view, segment=segment, unit=unit) for view in views]
+        yield Sheet(name, f"{title}: the fit, its residual, and the predicted slope.", 4.2, "ac;ac;bc", panels)

@@ -1,0 +1,125 @@
+"""Complete experiment files to start from, for `tdas init`."""
+
+import importlib.resources
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from tdas.base.errors import InputError
+from tdas.base.files import PathLike, new_file, require_new
+from tdas.base.tables import choose
+from tdas.drivers.profile import Profile, known_profiles, load_profile
+
+_EXAMPLES = ("wien", "jerk")
+_PARTNERS = {"input": "keysight-34461a", "output": "keysight-33500b"}
+_WIDEST = {"V": 5.0, "A": 0.005}  # the limits that a file starts with, where the instrument allows more
+_PORT = 'port = "/dev/ttyACM0"     # yours: "COM3" on Windows, "/dev/cu.usbmodem…" on macOS'
+
+
+class _Side(NamedTuple):
+    channel: str
+    unit: str = "V"
+    span: Sequence[float] = (-1.0, 1.0)
+
+
+class _Instrument(NamedTuple):
+    keys: str
+    rate: float
+    input: _Side | None
+    output: _Side | None
+
+
+_BOARDS = {
+    "firmata": _Instrument(
+        f'driver = "firmata"\n{_PORT}\nsupply = 5.0              # 3.3 for a 3.3 V board',
+        100,
+        _Side("A0"),
+        _Side("D9", "V", (0, 5)),
+    ),
+    "board": _Instrument(
+        f'driver = "board"          # first: tdas flash PORT\n{_PORT}', 10_000, _Side("A0"), _Side("D9", "V", (0, 5))
+    ),
+    "serial": _Instrument(
+        f'driver = "serial"\n{_PORT}\nread = "R {{channel}}"      # your sketch\'s commands; read = "" if it streams\nwrite = "W {{channel}} {{value}}"',
+        100,
+        _Side("0"),
+        _Side("0"),
+    ),
+}
+
+
+def write_start(path: PathLike, names: Sequence[str] = ()) -> list[str]:
+    """Write a file for the named instruments or example, by default for a mock. Return what is worth saying."""
+    path, remarks = require_new(path), list[str]()
+    for name in names:
+        if not name.lower().endswith(".toml"):
+            choose(name, [*known_profiles(), *_BOARDS, *_EXAMPLES], "--for")
+    if not names:
+        text = Path(__file__).with_name("template.toml").read_text(encoding="utf-8")
+    elif set(names) & set(_EXAMPLES):
+        text = _example(names, path, remarks)
+    else:
+        text = _for_instruments(list(names), remarks)
+    with new_file(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+    return remarks
+
+
+def _example(names: Sequence[str], path: Path, remarks: list[str]) -> str:
+    if len(names) > 1:
+        raise InputError("An example circuit is complete as it is. Give --for just once.")
+    folder, netlist = importlib.resources.files("tdas.examples"), path.with_name(f"{names[0]}.cir")
+    source = (folder / netlist.name).read_bytes()
+    if not (netlist.is_file() and netlist.read_bytes() == source):
+        with new_file(netlist) as scratch:
+            scratch.write_bytes(source)
+        remarks.append(f"Wrote {netlist}, its netlist.")
+    return (folder / f"{names[0]}.toml").read_text(encoding="utf-8")
+
+
+def _for_instruments(names: list[str], remarks: list[str]) -> str:
+    found = {name: _BOARDS.get(name) or _of_profile(name, load_profile(name)) for name in names}
+    if len(names) > 2 or len(found) < len(names):
+        raise InputError("Give --for once, or twice: for a meter and for a source.")
+    for side, partner in _PARTNERS.items():
+        if not any(getattr(instrument, side) for instrument in found.values()):
+            if len(found) > 1:
+                raise InputError(f"Neither instrument has an {side}. Name one that has, such as {partner}.")
+            found[partner] = _of_profile(partner, load_profile(partner))
+            remarks.append(
+                f"{names[0]} has no {side}, so a {partner} stands beside it. Name yours with a second --for."
+            )
+    parts = list(found.values())
+    meter, source = parts if len(parts) == 2 else parts * 2
+    meter, source = (meter, source) if meter.input and source.output else (source, meter)
+    assert meter.input and source.output
+    if len(parts) == 2 and _BOARDS["board"] in parts:
+        raise InputError("The board runs the law by itself, so it takes no second instrument.")
+    tables = {"meter": meter, "source": source} if len(parts) == 2 else {"box": meter}
+    low, high = (
+        max(-_WIDEST.get(source.output.unit, 1.0), min(_WIDEST.get(source.output.unit, 1.0), end))
+        for end in source.output.span
+    )
+    middle = (low + high) / 2
+    reads_middle = sum(meter.output.span) / 2 if meter.output and meter.output.unit == meter.input.unit else 0.0
+    lines = [
+        "# Put in your instrument's address, and narrow the limits to what the circuit survives for ever. Then:",
+        "#   tdas check THIS.toml\n#   tdas tune THIS.toml --out tuned.toml\n",
+        f'[loop]\nrate = "{min(meter.rate, source.rate):g} Hz"           # `tdas check` shows what is possible\nduration = "10 s"\n',
+        *(f"[instruments.{name}]\n{instrument.keys}\n" for name, instrument in tables.items()),
+        f'[[inputs]]\ninstrument = "{next(iter(tables))}"\nchannel = "{meter.input.channel}"\nunit = "{meter.input.unit}"',
+        f"offset = {float(reads_middle)}              # the reading about which the circuit swings\n",
+        f'[[outputs]]\ninstrument = "{[*tables][-1]}"\nchannel = "{source.output.channel}"\nunit = "{source.output.unit}"',
+        *["scale = 0.001             # one unit of force is 1 mA"] * (source.output.unit == "A"),
+        f"offset = {float(middle)}              # no force, and the safe value\nlimits = [{float(low)}, {float(high)}]\n",
+    ]
+    return "\n".join(lines)
+
+
+def _of_profile(name: str, profile: Profile) -> _Instrument:
+    keys = f'driver = "scpi"\nresource = "{profile.resource}"   # put in yours\nprofile = \'{Path(name).absolute().as_posix() if name.lower().endswith(".toml") else name}\''
+    reads = next((_Side([*g.channels, "x"][0], g.unit or "V") for g in profile.inputs), None)
+    sides = [_Side([*g.channels, "x"][0], g.unit or "V", g.range or (-1, 1)) for g in profile.outputs]
+    # A source meter cannot set the quantity that it measures.
+    writes = min(sides, key=lambda side: bool(reads and side[:2] == reads[:2]), default=None)
+    return _Instrument(keys, profile.rate, reads, writes)
