@@ -58,7 +58,7 @@ class Shown:
     def _repr_html_(self) -> str:
         rows = self._shown_rows()
         keys = list(dict.fromkeys(key for row in rows for key in row))
-        cells = [keys, *([row.get(key) for key in keys] for row in rows[:_MOST_ROWS])]
+        cells: list[list[Any]] = [keys, *([row.get(key) for key in keys] for row in rows[:_MOST_ROWS])]
         cells = [list(pair) for pair in zip(*cells, strict=True)] if len(rows) == 1 else cells
         body = "".join(f"<tr>{''.join(f'<td>{_cell(value)}</td>' for value in row)}</tr>" for row in cells)
         more = f"<p>and {len(rows) - _MOST_ROWS} more rows</p>" * (len(rows) > _MOST_ROWS)

@@ -80,7 +80,8 @@ def outcome(seed):
     ]
     held = miss < 0.002 and tuned.remaining_force < 0.01 and truths[1] < 0
     print(
-        f"{name}: {tuned.periods:.0f} periods, delay off by {miss:.3%}, force {tuned.remaining_force:.2%}, errors off by {np.round(scores, 1)}",
+        f"{name}: {tuned.periods:.0f} periods, delay off by {miss:.3%}, force {tuned.remaining_force:.2%}, "
+        f"errors off by {np.round(scores, 1)}",
         flush=True,
     )
     return {"holdable": True, "held": held, "periods": tuned.periods, "seconds": seconds, "scores": scores}

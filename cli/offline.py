@@ -24,6 +24,8 @@ def _open(options: Namespace, path: str | None = None) -> Recording:
             interval=options.interval,
             time_column=options.time_column,
             time_unit=options.time_unit,
+            variables=options.variable or (),
+            run=options.run,
             progress=report,
         )
 

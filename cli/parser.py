@@ -75,7 +75,9 @@ def _parser() -> argparse.ArgumentParser:
         if subject == "experiment":
             sub.add_argument("experiment", metavar="EXP.toml")
         elif subject == "recording":
-            sub.add_argument("file", metavar="FILE", help="a log, or a capture saved as text")
+            sub.add_argument("file", metavar="FILE", help="a log or a capture")
+            sub.add_argument("--variable", action="append", metavar="NAME", help="an array or a sheet of the file")
+            sub.add_argument("--run", type=int, metavar="N", help="of a file with several runs")
             group = sub.add_argument_group("for a capture with no usable time axis")
             group.add_argument("--interval", metavar="TIME", help="the sample interval, as in 10us")
             group.add_argument("--time-column", metavar="NAME", help="the time column's name, or its number from 1")

@@ -44,6 +44,7 @@ class BoardHandler(Handler):
         self._play(*self._tap(size, width), free, Cue({"enabled": True}, self._ticks(_LONGEST_RELEASE)))
 
     def interlude(self, size: float, width: float, settings: Table, seconds: float) -> tuple[float, float]:
+        """Tap, run other settings for so long, and switch back. Return when they began and ended."""
         back = {key: getattr(self.session.control, key) for key in settings}
         *_, start, stop = self._play(*self._tap(size, width), Cue(settings), Cue(back, round(seconds * self.rate)))
         return start, stop

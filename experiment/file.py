@@ -88,7 +88,7 @@ def parse_override(argument: str) -> tuple[str, Any]:
 
 
 def write_tuned(source: PathLike, overrides: Table, tuned: Experiment, path: PathLike) -> None:
-    """Write the file `source` anew, with the comments that still hold, and with the settings and the plant of `tuned`."""
+    """Write the file `source` anew, with the comments that still hold, and with what `tuned` has found."""
     assert tuned.control
     document: Any = tomlkit.parse(_OUTDATED.sub("", read_toml(Path(source))[1]))
     apply_overrides(document, overrides)

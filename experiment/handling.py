@@ -21,7 +21,6 @@ from tdas.analysis.measurement.strobe import turn_of
 from tdas.analysis.measurement.trace import clipped, sines, white_noise
 from tdas.base.arrays import Array, on_even_grid
 from tdas.base.errors import InputError, NoSolutionError
-from tdas.base.tables import Table
 from tdas.base.units import LARGEST_READING, show
 from tdas.experiment.model import Experiment
 from tdas.experiment.session import Session
@@ -295,16 +294,6 @@ class Handler:
         self.session.retune(enabled=False)
         self.until(lambda: self.peak > ceiling, 4, 1 / 8)
         self.session.retune(enabled=True)
-
-    def interlude(self, size: float, width: float, settings: Table, seconds: float) -> tuple[float, float]:
-        """Tap, run other settings for so long, and switch back. Return when they began and ended."""
-        back = {key: getattr(self.session.control, key) for key in settings}
-        self.tap(size, width)
-        start = self.session.time
-        self.session.retune(**settings)
-        self.step(seconds)
-        self.session.retune(**back)
-        return start, self.session.time
 
     def try_setting(self, gain: float, delay: float, level: float, cap: float, size: float) -> Trial:
         """Shake up to `level`, and run a setting until the signal fades or reaches `cap`."""

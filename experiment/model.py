@@ -192,8 +192,8 @@ class Experiment:
         for output in self.outputs:
             if output.safe_value in output.limits and output.limits[0] * output.limits[1] >= 0:
                 warnings.warn(
-                    f"The safe value of output {output.channel}, {output.safe_value:g}, is at its limit. Behind a level "
-                    f"shift that is a full force: then set its offset, as to {sum(output.limits) / 2:g}.",
+                    f"The safe value of output {output.channel}, {output.safe_value:g}, is at its limit. Behind a "
+                    f"level shift that is a full force: then set its offset, as to {sum(output.limits) / 2:g}.",
                     stacklevel=1,
                 )
 

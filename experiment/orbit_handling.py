@@ -16,9 +16,11 @@ from tdas.base.arrays import Array
 from tdas.base.errors import NoSolutionError
 from tdas.base.tables import Table
 from tdas.controller.settings import Control
+from tdas.experiment.board_handling import BoardHandler
 from tdas.experiment.handling import Handler
 
 _ESCAPING = 1.12  # times the free motion's reach: further out, a chaotic circuit may never come back
+_REMEMBERED = 28  # periods of the signal; more than the longest piece
 _LOOKS = 6  # in a turn
 _LONGEST_WAIT = 30  # periods, for a close return
 _STRAYED = 2.5  # times the difference at a close return
@@ -76,12 +78,12 @@ class OrbitHandler:
 
     @property
     def _window(self) -> int:
-        return max(round(0.6 * self.period / self._order * self.circuit.rate), 3)
+        return max(round(self.period / self._order * self.circuit.rate), 3)
 
     def _difference(self) -> float:
         """The rms of y(t) - y(t - period) just now, over the orbit's."""
         time, signal, late = self._time, self._signal, slice(-self._window, None)
-        if not len(time) or time[-1] - time[0] < 1.6 * self.period:
+        if not len(time) or time[-1] - time[0] < 2 * self.period:
             return 1.0
         return math.sqrt(((signal[late] - np.interp(time[late] - self.period, time, signal)) ** 2).mean()) / self.size
 
@@ -89,10 +91,14 @@ class OrbitHandler:
         self.circuit.session.retune(enabled=False)
         looks = _LOOKS * self._order
         for look in range(_LONGEST_WAIT * looks):
-            self.run(1 / looks - 1e-9)
-            size = self._signal[self._time > self._time[-1] - self.period].std() / self.size if len(self._time) else 0
-            if look > looks / 2 and 0.75 < size < 1.3 and self._difference() < self._close * 1.03 ** (look / looks):
-                return
+            inside = self.run(1 / looks - 1e-9)
+            last = self._signal[self._time > self._time[-1] - self.period]
+            if look > looks / 2 and 0.75 < last.std() / self.size < 1.3:
+                if not inside and look > 3 * looks:  # it runs free on a twin of the attractor, as Chua's circuit can
+                    margin = (_ESCAPING - 1) * np.ptp(last)
+                    self._bounds = min(self._bounds[0], last.min() - margin), max(self._bounds[1], last.max() + margin)
+                if inside and self._difference() < self._close * 1.03 ** (look / looks):
+                    return
         if not 0.25 < self._signal.std() / self.size < 6 or not self._bounds[0] < self._signal.mean() < self._bounds[1]:
             raise NoSolutionError(
                 "The circuit has left its chaotic motion and does not come back with control off. Reset it, and tune "
@@ -142,11 +148,11 @@ class OrbitHandler:
         escaped = not self._bounds[0] <= self._signal[-1] <= self._bounds[1]
         lasted = (self.circuit.session.time - start) / self.period
         return Attempt(
-            control, lasted if self.waits else min(lasted, 1 / (np.mean(levels or [1.0]) + 1e-9)), False, escaped
+            control, lasted if self.waits else min(lasted, 1 / (float(np.mean(levels or [1.0])) + 1e-9)), False, escaped
         )
 
     def match_delay(self, control: Control) -> Control | None:
-        """Move the delay to the period that the circuit then has (Kittel, Parisi and Pyragas 1995). None if it is lost."""
+        """Move the delay to the period that the circuit then has (Kittel, Parisi and Pyragas 1995). None if lost."""
         tries, settling = list[tuple[float, float]](), 14 / (1 - control.memory / 2)
         for _ in range(8):
             self.apply(control)
@@ -156,7 +162,7 @@ class OrbitHandler:
             assert seen
             tries.append((control.delay, seen.own_period(6) - control.delay))
             # The circuit's period follows the delay part of the way; the tries show how far.
-            slope = min(max(-np.polyfit(*np.array(tries[-3:]).T, 1)[0], 0.08), 1.0) if len(tries) > 1 else 0.6
+            slope = min(max(-_slope(tries[-3:]), 0.08), 1.0) if len(tries) > 1 else 0.6
             move = float(np.clip(tries[-1][1] / slope, -_DRIFT / 6 * self.period, _DRIFT / 6 * self.period))
             self.period = control.delay + move
             control = control.changed({"delay": self.period})
@@ -176,16 +182,20 @@ class OrbitHandler:
         Return when the trial ran, and its deviations while they were small; None if the orbit was lost for good.
         """
         circuit, self._sign = self.circuit, -self._sign
-        circuit.take()
-        start, stop = circuit.interlude(
-            self._sign * nudge, self.period / self._order / 6, _settings(trial), (periods + 0.1) * self.period
-        )
-        record = circuit.gathered.sound()
-        self._gather()
-        rows = (record.time >= start) & (record.time < stop)
+        tap, seconds = (self._sign * nudge, self.period / self._order / 6), (periods + 0.1) * self.period
+        if isinstance(circuit, BoardHandler):
+            start, stop = circuit.interlude(*tap, _settings(trial), seconds)
+            self._gather()
+        else:
+            circuit.tap(*tap)
+            start = circuit.session.time
+            self.apply(trial)
+            self.run(periods + 0.1, 1.4 * NEAR)
+            stop = circuit.session.time
+        rows = (self._time >= start) & (self._time < stop)
         deviations = np.empty((0, 0))
-        if rows.sum() > 16 and np.ptp(record.time[rows]) > 2 * self.period:
-            seen = Strobe(record.time[rows], record.signal[rows], self.period)
+        if rows.sum() > 16 and np.ptp(self._time[rows]) > 2 * self.period:
+            seen = Strobe(self._time[rows], self._signal[rows], self.period)
             deviations = seen.deviations[: int(np.argmin(np.append(seen.mismatch < NEAR, False)))]
         return ((start, stop), deviations) if self.recover(hold) else None
 
@@ -204,7 +214,7 @@ class OrbitHandler:
         found, periods = list[Array](), 4 if not trial.active else 6
         self._nudge = self._nudge or nudge
         size = self._nudge * (1 if trial.active else 0.15)
-        for _ in range(count + 4):
+        for _ in range(count + 6):
             if (outcome := self.piece(hold, trial, periods, size)) is None:
                 return None
             levels = np.sqrt((outcome[1] ** 2).sum(axis=1) / max(outcome[1].shape[1], 1)) / self.size
@@ -224,11 +234,16 @@ class OrbitHandler:
 
     def _gather(self) -> bool:
         time, signal, _, _ = self.circuit.take().sound()
-        recent = self._time > (time[-1] if len(time) else 0) - 11 * self.period
+        recent = self._time > (time[-1] if len(time) else 0) - _REMEMBERED * self.period
         if len(time) and len(self._time) and time[0] - self._time[-1] > self.period / 2:  # the loop has paused
             recent[:] = False
         self._time, self._signal = np.append(self._time[recent], time), np.append(self._signal[recent], signal)
         return bool(((signal < self._bounds[0]) | (signal > self._bounds[1])).sum() < 2)
+
+
+def _slope(points: list[tuple[float, float]]) -> float:
+    x, y = (np.array(points) - np.mean(points, axis=0)).T
+    return float(x @ y / (x @ x + 1e-300))
 
 
 def _settings(control: Control) -> Table:

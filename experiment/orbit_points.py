@@ -32,8 +32,8 @@ class OrbitMeter:
         )
         if not piece:
             raise NoSolutionError(
-                f"The setting gain {hold.gain:.4g}, delay {hold.delay:.6g} s does not catch the orbit. Put one that does "
-                "in [control]; `tdas tune --orbit N` finds it.",
+                f"The setting gain {hold.gain:.4g}, delay {hold.delay:.6g} s does not catch the orbit. Put one that "
+                "does in [control]; `tdas tune --orbit N` finds it.",
                 "not held",
             )
         return round(piece[0][0] * orbit.circuit.rate), round(piece[0][1] * orbit.circuit.rate)

@@ -28,8 +28,10 @@ _WATCHES = (60, 100, 100)  # turns of free motion, until a return is as close as
 _SURE = 0.08
 _FEWEST_TICKS = 12  # in a turn
 _RUNG = 1.5  # from one gain to the next
-_STRENGTHS = 0.5 * _RUNG ** np.arange(13)  # gain × input gain × period; about 1 does where the drive reaches well
+_STRENGTHS = 0.33 * _RUNG ** np.arange(14)  # gain × input gain × period; about 1 does where the drive reaches well
 _KINDS = ((0.0, 0.0), (0.5, 0.0), (0.75, 0.0), (0.3, 0.25), (0.5, 0.0), (0.3, 0.75))  # memory; added latency in turns
+_BOTH_SIGNS = 3  # rungs
+_NONINVASIVE = 0.005  # of gain × signal: if more force is left, the delay is matched once more
 _PATIENCE = 8  # periods without progress
 _AT_ONCE = 0.6  # periods: a gain that strays sooner, twice running, is too large
 _MOST_PERIODS = 1400  # for the search
@@ -118,8 +120,14 @@ class _Tuner:
         free = self._exponent(orbit, hold, hold.changed({"enabled": False}), _RELEASES)
         rates = self._walk(orbit, hold)
         control = self._choose(hold, rates)
-        measured = self._exponent(orbit, hold, control, 4)
-        remaining = self._remaining_force(orbit, control)
+        if (remaining := self._remaining_force(orbit, control)) > _NONINVASIVE:
+            with self._session.continuous():
+                control = orbit.match_delay(control) or control
+            orbit.period, hold = control.delay, hold.changed({"delay": control.delay})
+            remaining = self._remaining_force(orbit, control)
+        if remaining > 2 * _NONINVASIVE:
+            self._notes.append(f"A force of {remaining:.1%} of gain × signal remains: noise, or a deformed orbit.")
+        measured = self._exponent(orbit, control, control, 4)
         if not self._catches(orbit, control):
             self._notes.append(
                 "Switched on at an arbitrary moment, this setting did not catch the orbit within 100 periods. "
@@ -164,6 +172,8 @@ class _Tuner:
                 break
         if wanted is None:  # a circuit on a doubled cycle never comes near the orbit that it has doubled from
             longer = next((r for r in returns if r.order % self._order == 0), None)
+            if longer is None and self._order == 1:
+                longer = Return(1, circuit.period, 1.0, float(record.signal.std()))
             if longer is None:
                 seen = ", ".join(f"period {r.order} of {show(r.period, 's')}" for r in returns) or "none"
                 raise NoSolutionError(
@@ -176,8 +186,8 @@ class _Tuner:
         circuit.noise = min(circuit.noise, noise_of(record, circuit.period))
         if circuit.period * circuit.rate < _FEWEST_TICKS:
             raise NoSolutionError(
-                f"There are too few readings in a turn to hold an orbit. Set loop.rate to {show(30 / circuit.period, 'Hz')} "
-                "or more if the loop can keep that, or slow the circuit.",
+                f"There are too few readings in a turn to hold an orbit. Set loop.rate to "
+                f"{show(30 / circuit.period, 'Hz')} or more if the loop can keep that, or slow the circuit.",
                 "too few readings",
             )
         self._say(f"It nearly repeats after {show(wanted.period, 's', 4)}.")
@@ -263,12 +273,15 @@ class _Tuner:
 
 def _ladder(unit: float, tried: list[Attempt], largest: float) -> Iterator[float]:
     """Gains to try. `tried` grows meanwhile, and says which sign to give up, and where to look more closely."""
-    hasty = {1: 0, -1: 0}
-    for strength in _STRENGTHS[abs(unit) * _STRENGTHS < largest]:
-        for sign in [sign for sign, count in hasty.items() if count < 2]:
-            yield sign * unit * strength
-            rival = tried[-2].lasted if len(tried) > 1 and tried[-2].control.gain * tried[-1].control.gain < 0 else 0
-            too_far = tried[-1].lasted < max(_AT_ONCE, rival / 3) or (tried[-1].escaped and tried[-1].lasted < rival)
-            hasty[sign] = (hasty[sign] + 1) * too_far
+    gains = unit * _STRENGTHS[abs(unit) * _STRENGTHS < largest]
+    for gain in gains[:_BOTH_SIGNS]:
+        yield from (gain, -gain)
+    # A large gain of the wrong sign is what throws a circuit off, so the sign that did better climbs first.
+    for sign in sorted((1, -1), key=lambda sign: -sum(a.lasted for a in tried if a.control.gain * unit * sign > 0)):
+        hasty = 0
+        for gain in gains[_BOTH_SIGNS:]:
+            yield sign * gain
+            if (hasty := (hasty + 1) * (tried[-1].lasted < _AT_ONCE or tried[-1].escaped)) > 1:
+                break
     for best in sorted(tried, key=lambda attempt: -attempt.lasted)[:2]:
         yield from (best.control.gain * _RUNG**power for power in (0.5, -0.5, 0))

@@ -15,7 +15,7 @@ from tdas.base.units import show
 from tdas.experiment.handling import Handler
 
 _PROBES = ((0.01, 16), (0.04, 20), (0.15, 24), (0.5, 24), (0.95, 60))  # share of the headroom, and periods
-_GENTLE_PROBES = ((0.002, 20),)  # a chaotic attractor may have a narrow basin
+_GENTLE_PROBES = ((0.002, 20), (0.01, 40), (0.03, 60))  # a chaotic attractor may have a narrow basin
 _TELLING = 0.1  # of the amplitude, per radian: a probe this strong shows the phase through any nonlinearity
 _ATTEMPTS = (
     (0.06, 1, 0),
@@ -57,7 +57,7 @@ def max_gain(circuit: Handler) -> float:
 
 def probe(circuit: Handler, say: Callable[[str], object], *, gently: bool = False) -> Resonance:
     """Drive the circuit with random signs, harder each time, until it plainly answers. `gently` stops at that."""
-    for share, periods in (*_GENTLE_PROBES * gently, *_PROBES):
+    for share, periods in (*_GENTLE_PROBES, *_PROBES[2:]) if gently else _PROBES:
         size = share * circuit.headroom
         say(f"Probing with {100 * share:g} % of the output's range.")
         record = _probed(circuit, size, periods)

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import tomlkit
+
 from tdas.base.errors import InputError
 from tdas.base.files import PathLike, new_file, require_new
 from tdas.base.tables import choose
@@ -14,6 +16,23 @@ _EXAMPLES = ("wien", "jerk")
 _PARTNERS = {"input": "keysight-34461a", "output": "keysight-33500b"}
 _WIDEST = {"V": 5.0, "A": 0.005}  # the limits that a file starts with, where the instrument allows more
 _PORT = 'port = "/dev/ttyACM0"     # yours: "COM3" on Windows, "/dev/cu.usbmodem…" on macOS'
+_FILE = """\
+# Put in your instrument's address, and narrow the limits to what the circuit survives for ever.
+# `tdas check` then tests the instruments, and `tdas tune` finds the settings.
+
+[loop]
+rate = "{rate:g} Hz"
+duration = "10 s"
+
+{instruments}
+
+[[inputs]]
+{input}offset = {centre}  # the reading about which the circuit swings
+
+[[outputs]]
+{output}offset = {middle}  # no force, and the safe value
+limits = {limits}
+"""
 
 
 class _Side(NamedTuple):
@@ -40,7 +59,8 @@ _BOARDS = {
         f'driver = "board"          # first: tdas flash PORT\n{_PORT}', 10_000, _Side("A0"), _Side("D9", "V", (0, 5))
     ),
     "serial": _Instrument(
-        f'driver = "serial"\n{_PORT}\nread = "R {{channel}}"      # your sketch\'s commands; read = "" if it streams\nwrite = "W {{channel}} {{value}}"',
+        f'driver = "serial"\n{_PORT}\nread = "R {{channel}}"      # your sketch\'s commands; read = "" if it streams\n'
+        f'write = "W {{channel}} {{value}}"',
         100,
         _Side("0"),
         _Side("0"),
@@ -102,22 +122,24 @@ def _for_instruments(names: list[str], remarks: list[str]) -> str:
     )
     middle = (low + high) / 2
     reads_middle = sum(meter.output.span) / 2 if meter.output and meter.output.unit == meter.input.unit else 0.0
-    lines = [
-        "# Put in your instrument's address, and narrow the limits to what the circuit survives for ever. Then:",
-        "#   tdas check THIS.toml\n#   tdas tune THIS.toml --out tuned.toml\n",
-        f'[loop]\nrate = "{min(meter.rate, source.rate):g} Hz"           # `tdas check` shows what is possible\nduration = "10 s"\n',
-        *(f"[instruments.{name}]\n{instrument.keys}\n" for name, instrument in tables.items()),
-        f'[[inputs]]\ninstrument = "{next(iter(tables))}"\nchannel = "{meter.input.channel}"\nunit = "{meter.input.unit}"',
-        f"offset = {float(reads_middle)}              # the reading about which the circuit swings\n",
-        f'[[outputs]]\ninstrument = "{[*tables][-1]}"\nchannel = "{source.output.channel}"\nunit = "{source.output.unit}"',
-        *["scale = 0.001             # one unit of force is 1 mA"] * (source.output.unit == "A"),
-        f"offset = {float(middle)}              # no force, and the safe value\nlimits = [{float(low)}, {float(high)}]\n",
+    sides = [
+        {"instrument": name, "channel": side.channel, "unit": side.unit}
+        for name, side in ((next(iter(tables)), meter.input), ([*tables][-1], source.output))
     ]
-    return "\n".join(lines)
+    return _FILE.format(
+        rate=min(meter.rate, source.rate),
+        instruments="\n\n".join(f"[instruments.{name}]\n{instrument.keys}" for name, instrument in tables.items()),
+        input=tomlkit.dumps(sides[0]),
+        output=tomlkit.dumps(sides[1]) + "scale = 0.001  # one unit of force is 1 mA\n" * (source.output.unit == "A"),
+        centre=float(reads_middle),
+        middle=float(middle),
+        limits=[float(low), float(high)],
+    )
 
 
 def _of_profile(name: str, profile: Profile) -> _Instrument:
-    keys = f'driver = "scpi"\nresource = "{profile.resource}"   # put in yours\nprofile = \'{Path(name).absolute().as_posix() if name.lower().endswith(".toml") else name}\''
+    path = Path(name).absolute().as_posix() if name.lower().endswith(".toml") else name
+    keys = tomlkit.dumps({"driver": "scpi", "profile": path, "resource": profile.resource}).strip() + "  # put in yours"
     reads = next((_Side([*g.channels, "x"][0], g.unit or "V") for g in profile.inputs), None)
     sides = [_Side([*g.channels, "x"][0], g.unit or "V", g.range or (-1, 1)) for g in profile.outputs]
     # A source meter cannot set the quantity that it measures.

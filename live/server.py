@@ -152,7 +152,8 @@ def steering(log: Path, port: int, say: Callable[[str], object]) -> Iterator[tup
             child.wait()
             if not dismissed.is_set():
                 say(
-                    f"\ntdas: The live view's server has died. The run goes on: Ctrl-C ends it, `tdas watch {log}` shows it."
+                    f"\ntdas: The live view's server has died. The run goes on: Ctrl-C ends it, "
+                    f"`tdas watch {log}` shows it."
                 )
 
         try:

@@ -1,7 +1,7 @@
 """Opening any recording, and saving it in another form."""
 
 import csv
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from tdas.base.errors import InputError
 from tdas.base.files import PathLike, new_file, read_head, require_new
 from tdas.records.captures.capture import read_capture
-from tdas.records.log import new_log, open_log
+from tdas.records.log import is_foreign, new_log, open_log
 from tdas.records.recording import Recording
 
 Progress = Callable[[float], object]
@@ -22,16 +22,27 @@ def open_recording(
     interval: float | str | None = None,
     time_column: str | int | None = None,
     time_unit: str | None = None,
+    variables: Sequence[str] = (),
+    run: int | None = None,
     progress: Progress = lambda _: None,
 ) -> Recording:
-    """Open a log (finished, crashed or still growing) or a capture in text.
+    """Open a log (finished, crashed or still growing) or a capture, whose format is told from its content.
 
-    The options are for a capture with no usable time axis. `time_column` is a name, or a number from 1.
+    The first three options are for a capture with no usable time axis. `time_column` is a name, or a number from 1.
+    `variables` picks arrays or a sheet by name, and `run` one of several runs.
     """
-    if read_head(Path(path), 8) != b"\x89HDF\r\n\x1a\n":
-        return read_capture(Path(path), interval, time_column, time_unit, progress)
-    if (interval, time_column, time_unit) != (None, None, None):
-        raise InputError(f"{path} is a log, which has its own time axis. Leave out the time options.")
+    if read_head(Path(path), 8) != b"\x89HDF\r\n\x1a\n" or is_foreign(path):
+        return read_capture(
+            Path(path),
+            interval,
+            time_column,
+            time_unit,
+            [variables] if isinstance(variables, str) else variables,
+            run,
+            progress,
+        )
+    if (interval, time_column, time_unit, run) != (None, None, None, None) or variables:
+        raise InputError(f"{path} is a log, which has its own time axis. Leave out the options for captures.")
     return open_log(path)
 
 

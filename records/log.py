@@ -35,6 +35,7 @@ _COLUMNS = {
     "output": ("samples/output", "f8", ""),
     "time": ("samples/time", "f8", "s"),
 }
+_CURVE = "entry/data/first_input"  # a copy
 _EVENT = np.dtype([("tick", "i8"), ("time", "f8"), ("kind", "S16"), ("detail", f"S{DETAIL_BYTES}")])
 _JSON_FIELDS = ("experiment", "instruments", "notes")
 
@@ -44,11 +45,12 @@ class LogWriter:
 
     def __init__(self, file: h5py.File) -> None:
         self.file = file
-        self._events = file["events"]
+        self._events, self._curve = file["events"], file[_CURVE]
         self._columns = {name: file[path] for name, (path, _, _) in _COLUMNS.items() if path in file}
 
     def append(self, columns: Mapping[str, NDArray[Any]]) -> None:
         """Add rows."""
+        _extend(self._curve, columns["input"][:, 0])
         for name, dataset in self._columns.items():
             _extend(dataset, columns[name])
 
@@ -124,30 +126,21 @@ def _lay_out(file: h5py.File, header: Header) -> None:
 
 
 def _label_for_other_readers(file: h5py.File) -> None:
-    """Dimension scales for xarray, and NeXus data with a plain curve for each channel, which are views and no copies."""
+    """Dimension scales for xarray, and NeXus data. Viewers show any signal of two dimensions as an image."""
     samples = file["samples"]
     samples["time"].make_scale("time")
     samples.create_dataset("channel", data=np.arange(samples["input"].shape[1])).make_scale("channel")
     for name in {"input", "output", "tick"} & set(samples):
         for axis, scale in zip(samples[name].dims, ("time", "channel"), strict=False):
             axis.attach_scale(samples[scale])
-    for name in {"samples", "timing"} & set(file):
-        file[name].attrs["NX_class"] = "NXcollection"
     entry = file.create_group("entry")
     entry.attrs.update(NX_class="NXentry", default="data")
-    data, curves = entry.create_group("data"), []
-    for side in [side for side in ("time", "input", "output") if side in samples]:
-        source = samples[side]
-        for place, unit in enumerate(source.attrs.get("channel_units", ["s"])):
-            view = h5py.VirtualLayout((0,), source.dtype, (None,))
-            rows = h5py.VirtualSource(".", source.name, source.shape, maxshape=source.maxshape)
-            view[: h5py.h5s.UNLIMITED] = rows[(slice(h5py.h5s.UNLIMITED), place)[: source.ndim]]
-            curves.append(side if side == "time" else f"{side}_{place + 1}")
-            label = side if side == "time" else source.attrs["channels"][place]
-            data.create_virtual_dataset(curves[-1], view).attrs.update(units=unit, long_name=f"{label} ({unit})")
-    data.attrs.update(NX_class="NXdata", signal=curves[1], axes="time", time_indices=0)
-    if curves[2:]:
-        data.attrs["auxiliary_signals"] = curves[2:]
+    data, source = entry.create_group("data"), samples["input"]
+    data.attrs.update(NX_class="NXdata", signal="first_input", axes="time", time_indices=0)
+    curve = file.create_dataset(_CURVE, (0,), "f8", maxshape=(None,), chunks=source.chunks[:1])
+    curve.attrs.update(units=source.attrs["channel_units"][0], long_name=source.attrs["channels"][0])
+    for name in samples.keys() - {"channel"}:
+        data[name] = h5py.SoftLink(f"/samples/{name}")
 
 
 def open_log(path: PathLike) -> Recording:
@@ -155,7 +148,7 @@ def open_log(path: PathLike) -> Recording:
     file, size = _open(path)
     try:
         if file.attrs.get("format") != "tdas":
-            raise InputError(f"{path} is an HDF5 file but not a tdas log. Export its samples as CSV.")
+            raise InputError(f"{path} is an HDF5 file but not a tdas log. `tdas convert` makes one of it.")
         if file.attrs["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path} was written by a newer {file.attrs['software']}. Upgrade tdas.")
         columns = {name: file[at] for name, (at, _, _) in reversed(_COLUMNS.items()) if at in file}
@@ -171,6 +164,8 @@ def open_log(path: PathLike) -> Recording:
         )
         # After the samples: a writer stores an event before the samples that it governs.
         recording.events += events_of(surviving(file["events"], size) if size else file["events"][()])
+        if size and not len(recording):
+            raise OSError("no sample is left")
         if size:
             warnings.warn(
                 f"The end of {path} is missing, as when a copy is broken off. {len(recording)} of its {whole} samples "
@@ -184,6 +179,15 @@ def open_log(path: PathLike) -> Recording:
             raise InputError(f"{path} {what}. Use another copy of it.") from None
         raise
     return recording
+
+
+def is_foreign(path: PathLike) -> bool:
+    """Whether an HDF5 file is another program's."""
+    with _open(path)[0] as file:
+        try:
+            return bool(file.attrs.get("format") != "tdas")
+        except (KeyError, OSError, RuntimeError, ValueError):
+            return False  # `open_log` says that it is damaged
 
 
 def _open(path: PathLike) -> tuple[h5py.File, int]:

@@ -95,7 +95,7 @@ def test_a_doubtful_time_axis_is_refused_until_an_option_settles_it(text, option
         ("t,v\n" + rows("{t},{v}") + "Step 2\n" + rows("{t},{v}"), "Line 8"),
         ("#Sample rate: 1kHz\nt,v\n" + rows("{t} s,{v}"), "Line 3"),
         ("t,v\nabout 0,0.5\n" + rows("{t},{v}"), "Line 2"),
-        ("t;v\n" + rows("{t};{v}") + "0.007;1,234.5\n", "Line 8"),
+        ("t;v\n" + rows("{t};{v}") + "0.007;1,23.5\n", "Line 8"),
     ],
 )
 def test_unusable_files_name_the_cause(text, words):

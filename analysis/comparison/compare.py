@@ -217,7 +217,13 @@ def _close_up(samples: Samples, found: Fit) -> tuple[Array, Array, Array] | None
     stop = min(stop, start - _SHOWN_FOLDS / found.measured.rate) if found.trend == "decaying" else stop
     rows = np.flatnonzero((samples.time >= start) & (samples.time <= stop) & np.isfinite(signal))
     rows = rows[:: len(rows) // _SHOWN_SAMPLES + 1]
-    return (samples.time[rows], signal[rows], found.curve(samples.time[rows])) if len(rows) > 3 else None
+    if len(rows) < 4:
+        return None
+    # The fit was made to averaged samples, which takes up to a percent off its amplitude.
+    curve = found.curve(samples.time[rows])
+    swing = curve - curve.mean()
+    lost = np.clip((signal[rows] - curve) @ swing / (swing @ swing + 1e-300), 0, 0.01)
+    return samples.time[rows], signal[rows], curve + lost * swing
 
 
 def _envelopes(samples: Samples, found: Fit) -> tuple[Array, Array, Array] | None:

@@ -57,8 +57,8 @@ def judged(segment: Segment, orbit: Orbit, lag: float, tolerance: float) -> Segm
     control, measured = segment.settings or Control(0.0, orbit.period), segment.floquet
     try:
         roots = orbit.exponents(control, lag)
-    except InputError as error:
-        return dataclasses.replace(segment, reason=str(error))
+    except InputError as refusal:
+        return dataclasses.replace(segment, reason=str(refusal))
     error = orbit.error * control.active
     predicted = Prediction(roots[0].real, error, roots[0].imag, 3 * error, roots)
     if measured is None:

@@ -168,7 +168,7 @@ class Analysis(Shown):
     def slack(self, segment: Segment) -> float | None:
         """By how many 1/s a rate may differ from the prediction, errors aside."""
         own = self.assumed.stated.plant.leader.real if self.assumed else self.free_rate
-        return segment.predicted and allowed_difference(segment.predicted.rate, own, self.tolerance)
+        return allowed_difference(segment.predicted.rate, own, self.tolerance) if segment.predicted else None
 
     @property
     def headline(self) -> str:
@@ -184,7 +184,7 @@ class Analysis(Shown):
             return f"{what}, no rate could be measured; the signal ends {_ENDINGS[main.fit.motion]}."
         rate = f"{with_error(main.exponent.rate, main.exponent.rate_error)} /s"
         verdict = (
-            f"against {with_error(main.predicted.rate, main.predicted.rate_error)} predicted: {main.verdict}"
+            f"against {main.predicted.shown('rate')} predicted: {main.verdict}"
             if main.predicted
             else "with no prediction to compare"
         )

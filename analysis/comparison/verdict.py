@@ -11,6 +11,7 @@ from tdas.analysis.measurement.modes import Mode
 from tdas.analysis.model import Model
 from tdas.analysis.plant import Plant, StatedPlant
 from tdas.analysis.prediction.spectrum import leading_exponent, spectrum
+from tdas.base.units import with_error
 from tdas.controller.settings import Control
 
 Verdict = Literal["agrees", "disagrees", "inconclusive"]
@@ -27,6 +28,11 @@ class Prediction:
     omega_error: float
     roots: tuple[complex, ...]
     """The rightmost few."""
+
+    def shown(self, key: str) -> str:
+        """Its "rate" or "omega", with the error if it has one."""
+        value, error = getattr(self, key), getattr(self, f"{key}_error")
+        return with_error(value, error) if error > 1e-6 * abs(value) else f"{value:.5g}"
 
     def __str__(self) -> str:
         error = f" ± {self.rate_error:.2g}" * bool(self.rate_error)

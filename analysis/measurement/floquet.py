@@ -8,6 +8,7 @@ Where the deviation is large it is not linear, so the loud end is trimmed period
 error, together with its distance from the next narrower one, is least; and that sum is the error that is stated.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -97,7 +98,7 @@ def exponent_of(pieces: Sequence[Array], period: float, noise: float) -> Mode | 
             fits += filter(None, [_best_order(parts, grows)])
     if not fits:
         return None
-    gaps = [abs(wide.value.real - narrow.value.real) for wide, narrow in zip(fits, fits[1:], strict=False)]
+    gaps = [abs(wide.value.real - narrow.value.real) for wide, narrow in itertools.pairwise(fits)]
     totals = [
         math.hypot(fit.error.real, gap) for fit, gap in zip(fits, [*gaps, 2 * gaps[-1] if gaps else 0.0], strict=True)
     ]

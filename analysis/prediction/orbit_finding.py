@@ -56,7 +56,7 @@ def shoot(equations: Equations, guess: float) -> tuple[Array, float]:
         if found and abs(found[1] / guess - 1) < _WITHIN:
             return found
     raise NoSolutionError(
-        f"The equations show no periodic orbit with a period near {show(guess, 's')}. Check that period, and the start.",
+        f"The equations show no periodic orbit with a period near {show(guess, 's')}. Check that, and the start.",
         "no orbit",
     )
 

@@ -1,7 +1,7 @@
 """The Floquet exponents of a periodic orbit under the loop, with the delay equal to its period T.
 
-`ExactOrbit` steps the linearised loop over one period, and takes the eigenvalues of that map. `ApproximateOrbit` needs no
-equations, only measured exponents. Im Λ is defined up to 2π/T, and is given between 0 and π/T.
+`ExactOrbit` steps the linearised loop over one period, and takes the eigenvalues of that map. `ApproximateOrbit` needs
+no equations, only measured exponents. Im Λ is defined up to 2π/T, and is given between 0 and π/T.
 """
 
 import abc
@@ -118,7 +118,7 @@ class ExactOrbit(Orbit):
         return np.asarray(np.where(np.abs(fine - twins) < 0.01 * np.abs(fine), fine + (fine - twins) / 3, fine))
 
     def _leading(self, control: Control, lag: float, steps: int) -> Array:
-        """The force is -K g(t - latency), with g = f - w(t - T) and w = (1 - R) f + R w(t - T), f the filtered signal."""
+        """The force is -K g(t - latency), with g = f - w(t - T) and w = (1 - R) f + R w(t - T); f is y filtered."""
         h, size = self.period / steps, self._linear.shape[1]
         late = (control.latency + lag) / h
         first = max(int(late) - 1, 0)

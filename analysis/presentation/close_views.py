@@ -70,7 +70,8 @@ def plot_approach(ax: Any, segment: Segment) -> None:
     (time, mismatch), (start, stop) = segment.orbit.approach.mismatch, segment.orbit.approach.window
     ax.semilogy(time, mismatch, ".-", color=MEASURED, linewidth=0.6, markersize=3, label="measured")
     limits, near = ax.get_ylim(), (time >= start) & (time <= stop)
-    _lay_slope(ax, time[near], mismatch[near], float(mismatch.min()), segment.predicted and segment.predicted.rate)
+    rate = segment.predicted.rate if segment.predicted else None
+    _lay_slope(ax, time[near], mismatch[near], float(mismatch.min()), rate)
     ax.set_ylim(limits)
     ax.legend(**LEGEND)
     ax.set(xlabel="time (s)", ylabel="rms of y(t) − y(t − T), over that of y")

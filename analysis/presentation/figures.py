@@ -45,7 +45,7 @@ def plain(text: str) -> str:
 
 
 def plot_signal(ax: Any, analysis: Analysis, side: str = "input") -> None:
-    """The readings, with the stretches under control shaded. `side` may be "output", or "force": that less its offset."""
+    """The readings, shaded where control is on. `side` may be "output", or "force": that less its offset."""
     header, side = analysis.header, side if side in analysis.outline else "output"
     names, units = (
         (header.input_names, header.input_units) if side == "input" else (header.output_names, header.output_units)

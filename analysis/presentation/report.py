@@ -111,10 +111,11 @@ def _table(analysis: Analysis) -> str:
     heads = ["", "Stretch", "Trend", "Measured rate (1/s)", "Predicted rate (1/s)", "Tolerance (1/s)"]
     rows = [_row("th", [*heads, "Measured ω (rad/s)", "Predicted ω (rad/s)", "Verdict"]) + "</tr>"]
     for number, segment in enumerate(analysis.segments, 1):
+        mode, predicted = segment.exponent, segment.predicted
         rates, omegas = (
             [
-                with_error(getattr(x, key), getattr(x, f"{key}_error")) if x else "none"
-                for x in (segment.exponent, segment.predicted)
+                with_error(getattr(mode, key), getattr(mode, f"{key}_error")) if mode else "none",
+                predicted.shown(key) if predicted else "none",
             ]
             for key in ("rate", "omega")
         )

@@ -1,7 +1,7 @@
-"""A table saved by an oscilloscope or a simulator, as a recording with a time axis that can be trusted."""
+"""What an oscilloscope, a logger or a simulator saved, as a recording with a time axis that can be trusted."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,26 +10,15 @@ from tdas.base.arrays import Array
 from tdas.base.errors import InputError
 from tdas.base.tables import choose
 from tdas.base.units import LARGEST_READING, positive
-from tdas.records.captures.headings import Heading, Headings, Unit, read_unit
-from tdas.records.captures.table import TextTable
+from tdas.records.captures.columns import Columns
+from tdas.records.captures.headings import Heading, Unit, read_unit
+from tdas.records.captures.recognition import read_columns
+from tdas.records.captures.runs import one_run
 from tdas.records.recording import BLOCK_ROWS, Header, Recording
 
-_TIME = re.compile(r"(elapsed[ _]?)?(time.*|t|zeit.*|temps|tiempo|tempo|tijd|x-axis|x_value)", re.IGNORECASE)
 _COUNTER = re.compile(r"|#|n|no\.?|index|row|id|points?|samples?( ?(no\.?|number|#))?|unnamed: 0", re.IGNORECASE)
-_INTERVAL = (
-    "sample interval",
-    "sampling interval",
-    "increment",
-    "x increment",
-    "xincrement",
-    "delta t",
-    "delta x",
-    "dt",
-    "sp",
-    "time step",
-    "sampling period",
-)
-_RATE = ("sample rate", "sampling rate", "sampling frequency")
+_SETTING = re.compile(r"(range|disp\w*) digits|limit\d.*|start group|questionable", re.IGNORECASE)  # in meters' buffers
+_BURSTY = 0.2  # of the times: if more repeat, they are not the samples' own
 _CURES = (
     "Give the sample interval (--interval 10us), or name the time column (--time-column) and its unit (--time-unit)."
 )
@@ -40,6 +29,8 @@ def read_capture(
     interval: float | str | None,
     time_column: str | int | None,
     time_unit: str | None,
+    variables: Sequence[str],
+    run: int | None,
     progress: Callable[[float], object],
 ) -> Recording:
     """Read a capture into memory, in SI units."""
@@ -48,27 +39,31 @@ def read_capture(
     unit = None if time_unit is None else read_unit(time_unit)
     if time_unit is not None and (unit is None or unit.symbol != "s"):
         raise InputError(f"--time-unit {time_unit} is not a unit of time. Use s, ms, us, ns, ps, min or h.")
-    capture = _Capture(path, None if interval is None else positive(interval, "s", "--interval"), progress)
+    step = None if interval is None else positive(interval, "s", "--interval")
+    columns = read_columns(path, variables, step is None, progress)
+    if len(columns.data) < 2:
+        raise InputError(f"{path} holds fewer than two samples. Export the whole record.")
+    capture = _Capture(path, one_run(path, columns, run), step)
     time = capture.time_axis(time_column, unit)
     return capture.recording(time)
 
 
 class _Capture:
-    def __init__(self, path: Path, interval: float | None, progress: Callable[[float], object]) -> None:
-        table = TextTable(path)
-        self._path, self._given, self._notes = path, interval, list[str]()
-        self._headings = Headings(table.lines, table.layout)
-        self._places, self._columns = table.layout.columns, self._headings.columns
-        rate = self._headings.number(_RATE, "Hz")
-        self._stated = self._headings.number(_INTERVAL, "s") or (1 / rate if rate else None)
-        self._times = [
-            i for i, c in enumerate(self._columns) if (c.unit.symbol == "s" if c.unit else _TIME.fullmatch(c.name))
-        ]
-        self._clock = table.layout.clock is not None and not (self._times or interval or self._stated)
-        self._data = table.read(self._clock, progress)
-        if len(self._data) < 2:
-            raise InputError(f"{path} holds fewer than two samples. Export the whole record.")
-        self._dropped = set(self._times)
+    def __init__(self, path: Path, columns: Columns, interval: float | None) -> None:
+        self._path, self._file, self._given, self._notes = path, columns, interval, columns.notes
+        self._columns, self._data, self._stated, self._clock = (
+            columns.headings,
+            columns.data,
+            columns.interval,
+            columns.has_clock,
+        )
+        self._times = [i for i, c in enumerate(self._columns) if c.is_time and not c.is_fraction]
+        self._fractions = [i for i, c in enumerate(self._columns) if c.is_fraction]
+        self._dropped = {
+            *self._times,
+            *self._fractions,
+            *(i for i, c in enumerate(self._columns) if _SETTING.fullmatch(c.name)),
+        }
 
     def _refuse(self, reason: str) -> InputError:
         return InputError(f"{self._path} has no trustworthy time axis: {reason}. {_CURES}")
@@ -102,22 +97,44 @@ class _Capture:
         if column is not None:
             return self._from_column(column, unit, check_others=wanted is None)
         if self._clock:
-            clock = np.unwrap(self._data[:, -1], period=86400)
-            return self._checked(clock - clock[0], "the clock times")
+            return self._from_clock()
         if self._stated and self._stated > 0:
             index = self._data[:, 0] if counter else np.arange(len(self._data))
-            return self._checked(
-                (self._headings.number(("start", "x0"), "s") or 0.0) + index * self._stated, "the sample numbers"
-            )
+            return self._checked(self._file.start + index * self._stated, "the sample numbers")
         names = ", ".join(repr(c.name) for c in self._columns if c.name)
         raise self._refuse(
             f"none of its columns ({names}) is a time" if names else "it has no time column and states no interval"
         )
 
+    def _from_clock(self) -> Array:
+        clock = np.unwrap(self._data[:, -1], period=86400) + self._data[:, self._fractions[:1]].sum(axis=1)
+        clock, count = clock - clock[0], np.arange(len(clock))
+        for column in (i for i, c in enumerate(self._columns) if not c.name and len(self._columns) > 1):
+            own = self._data[:, column] - self._data[0, column]  # a board's own clock is better than the stamps
+            for size in (1e-3, 1e-6) if (np.diff(own) > 0).all() else ():
+                if np.abs(own * size - clock).max() < 0.02 * clock[-1] + 0.1 < 0.2 * clock[-1]:
+                    self._dropped.add(column)
+                    return np.asarray(own * size)
+        lasts = np.flatnonzero(np.diff(clock) > 0)
+        if len(lasts) > 4 and len(lasts) < (1 - _BURSTY) * len(clock) and np.diff(clock).min() >= 0:
+            line = np.polynomial.Polynomial.fit(lasts, clock[lasts], 1)
+            if np.abs(line(count) - clock).max() < 3 * np.median(np.diff(clock)[lasts]):
+                self._notes.append("The stamps come in bursts, so the samples are taken to be evenly spaced.")
+                return np.asarray(line(count) - line(0))
+        return self._checked(clock, "the clock times")
+
     def _from_column(self, column: int, unit: Unit | None, check_others: bool) -> Array:
         heading, time = self._columns[column], self._data[:, column]
         label = f"column {heading.name or column + 1!r}"
-        time = self._checked(time, f"the values of {label}")
+        if np.isnan(time).any():
+            row = int(np.isnan(time).argmax()) + 1
+            raise InputError(
+                f"In {self._path}, the time cell of sample {row} is empty. Fill it in, or remove that row."
+            )
+        time = self._checked(
+            time + self._data[:, self._fractions[:1]].sum(axis=1) if self._fractions else time, f"the values of {label}"
+        )
+        self._dropped |= {i for i, c in enumerate(self._columns) if not c.name and self._repeats(i, column)}
         step = (time[-1] - time[0]) / (len(time) - 1)
         for other in self._times[1:] if check_others else ():
             if (
@@ -125,7 +142,7 @@ class _Capture:
                 and np.nanmax(np.abs(self._data[:, other] - self._data[:, column])) > step / 2
             ):
                 raise self._refuse("its time columns disagree")
-        unit = unit or heading.unit or self._headings.unit(("horizontal units", "x units", "time unit"), 0)
+        unit = unit or heading.unit or self._file.time_unit
         if unit is not None and unit.symbol != "s":
             raise self._refuse(f"{label} is in {unit.symbol}")
         if unit is None and self._stated and self._stated > 0:
@@ -140,6 +157,9 @@ class _Capture:
                 raise self._refuse(f"{label} holds whole numbers and states no unit")
             self._notes.append(f"The file gives no unit for {label}; it is read as seconds (--time-unit changes that).")
         return time if unit is None or unit.factor == 1 else time * unit.factor
+
+    def _repeats(self, column: int, time: int) -> bool:
+        return bool((self._data[:5000, column] == self._data[:5000, time]).all())
 
     def _checked(self, time: Array, what: str) -> Array:
         """Refuse times that are out of order, and put coarsely printed ones back on their grid."""
@@ -156,7 +176,7 @@ class _Capture:
         grid, repeats = np.linspace(time[0], time[-1], len(time)), (time[1:] == time[:-1]).mean()
         if (repeats or printed < 0.6 * step) and np.abs(time - grid).max() < 1.01 * printed:
             return grid
-        if repeats > 0.2:
+        if repeats > _BURSTY:
             raise self._refuse(f"{what} repeat, as if printed too coarsely")
         return time
 
@@ -171,12 +191,8 @@ class _Capture:
             values[np.abs(values) >= LARGEST_READING] *= np.inf
         for place, column in enumerate(kept):
             heading: Heading = self._columns[column]
-            unit = (
-                heading.unit
-                or self._headings.unit(("y unit label", "vertical units", "units"), self._places[column])
-                or Unit("")
-            )
-            name = heading.name or (self._headings.text("source") if len(kept) == 1 else "") or f"CH{place + 1}"
+            unit = heading.unit or (self._file.units[column] if self._file.units else None) or Unit("")
+            name = heading.name or (self._file.source if len(kept) == 1 else "") or f"CH{place + 1}"
             names.append(f"{name} ({place + 1})" if name in names else name)
             units.append(unit.symbol)
             if unit.factor != 1:

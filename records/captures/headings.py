@@ -1,6 +1,7 @@
 """What the text around a table says about it: column names, units, and settings such as the sample interval."""
 
 import re
+import unicodedata
 from typing import NamedTuple
 
 from tdas.base.units import PREFIXES
@@ -14,8 +15,17 @@ _SCALED = (
     ("Hz", r"Hz|S/s|Sa/s"),
 )
 _OTHER_UNIT = re.compile(r"dB\w*|deg|rad|°C?|%|g|W|K|[Oo]hms?|Ω|m/s\S*|a\.u\.|[Ss]equence")
+_BRACKETED = re.compile(r"\s*[(\[{<【〔]\s*(?:in )?([^()\[\]{}<>【】〔〕]+?)\s*[)\]}>】〕]")
+_TIME = re.compile(r"(elapsed[ _]?)?(time.*|t|tout|zeit.*|temps|tiempo|tempo|tijd|x-axis|x_value)", re.IGNORECASE)
+_ARDUINO_CLOCKS = {"millis": "ms", "micros": "us"}
+INTERVAL = re.compile(
+    r"(sampl\w*|time|x|horizontal|wf|t) ?(interval|increment|inc|step|spacing)( time)?|sampl\w* ?(period|time)"
+    r"|interval|increment|delta ?[tx]|dt|ts|sp|abtastintervall"
+)
+RATE = re.compile(r"(sampl\w*|scan|acquisition|data) ?(rate|freq\w*)|fs|sr|abtastrate")
+START = re.compile(r"start|x0")
+"""The keys under which a file may state its time axis, as `setting_key` spells them."""
 _UNIT_IN_NAME = (
-    r"(.*?)\s*[(\[]\s*([^()\[\]]+?)\s*[)\]]",
     r"(.*?)\s*(?:\bin\s+|/\s*)(\S+)",
     r"(CH\d+)(m?[VA])",
     r"(.+)[_ ](?-i:([mnuµμ]?s|sec\w*|[mu]V))",
@@ -32,6 +42,7 @@ class Unit(NamedTuple):
 def read_unit(text: str) -> Unit | None:
     """The unit that `text` names, if any."""
     text = text.strip("()[] ").replace("\ufffd", "u")
+    text = _ARDUINO_CLOCKS.get(text.lower(), text)
     if text in ("min", "h"):
         return Unit("s", 60.0 if text == "min" else 3600.0)
     for word, prefix in _WORDS.items():
@@ -48,50 +59,64 @@ class Heading(NamedTuple):
     name: str
     unit: Unit | None
 
+    @property
+    def is_time(self) -> bool:
+        """By its unit, or else by its name."""
+        return self.unit.symbol == "s" if self.unit else bool(_TIME.fullmatch(self.name))
+
+    @property
+    def is_fraction(self) -> bool:
+        """Whether it holds what a column of clock times lacks of a second."""
+        return bool(re.fullmatch(r"(?i)frac\w*\.?[ _]?(sec\w*)?|sub-?seconds?", self.name))
+
 
 class Headings:
     """Reads the lines above, and the cells beside, a table."""
 
-    def __init__(self, lines: list[str], layout: Layout) -> None:
+    def __init__(self, lines: list[str], layout: Layout, footer: list[str]) -> None:
         self._layout = layout
         texts = [
             COMMENT.sub("", line, 1) if COMMENT.match(line) and '"' not in line[:2] else line
             for line in lines[: layout.first]
         ]
-        self._above = [row for row in map(self._split, texts) if any(row)]
+        self._above = [row for row in map(self._split, texts) if any(cell.strip("-=_") for cell in row)]
         beside = [layout.dialect.split(line)[: layout.columns[0]] for line in lines[layout.first : layout.first + 40]]
         self._settings: dict[str, list[str]] = {}
-        for row in [*self._above, *beside]:
+        below = [COMMENT.sub("", line, 1) for line in footer]
+        for row in [*map(self._split, below), *self._above, *beside]:
             if row and row[0]:
                 key, *value = re.split(r"\s*[:=]\s*", row[0], maxsplit=1)
-                self._settings[_key(key)] = value if any(value) else ["", *row[1:]]
-        for line in texts:  # a line of prose, which the separator may have cut anywhere
+                self._settings[setting_key(key)] = value if any(value) else ["", *row[1:]]
+        for line in texts + below:  # a line of prose, which the separator may have cut anywhere
             if match := re.match(r"([^:=,;\t]+)[:=,;\t]\s*(\S.*)", line):
-                self._settings.setdefault(_key(match[1]), [match[2].strip(",;\t ")])
+                self._settings.setdefault(setting_key(match[1]), [match[2].strip(",;\t ")])
         for names, values in zip(self._above[-2:], self._above[-1:] if len(self._above) > 1 else [], strict=False):
             for name, cell in list(zip(names, values, strict=False))[layout.columns[-1] + 1 :]:
-                self._settings[_key(name)] = [cell]
+                self._settings[setting_key(name)] = [cell]
         self.columns = self._columns()
         """A heading for each of the layout's columns."""
 
     def _split(self, line: str) -> list[str]:
-        if self._layout.dialect.separator or '"' in line:
+        spaced, separator = re.split(r"\s{2,}|\t", line.strip()), self._layout.dialect.separator
+        is_aligned = separator == "\t" and separator not in line and len(spaced) == len(self._layout.columns)
+        if (separator and not is_aligned) or '"' in line:
             return self._layout.dialect.split(line)
-        spaced = re.split(r"\s{2,}|\t", line.strip())
         return (
             spaced
             if len(spaced) == len(self._layout.columns)
             else re.split(r"\s+(?![(\[](?<=[^)\]]\s.))", line.strip())
         )
 
-    def number(self, keys: tuple[str, ...], symbol: str) -> float | None:
-        """The first of these settings that holds a number, in the SI unit `symbol`."""
-        for key in keys:
-            for cell in self._settings.get(key, []):
-                match = re.fullmatch(r"(?:CH\d:)?([+-]?[\d.,]+(?:[eE][+-]?\d+)?)\s*(\S*)(?: CH.*)?", cell)
-                unit = match and (read_unit(match[2]) if match[2] else Unit(symbol))
-                if match and unit and unit.symbol == symbol and len(re.findall("[.,]", match[1])) < 2:
-                    return float(match[1].replace(",", ".")) * unit.factor
+    def number(self, keys: re.Pattern[str], symbol: str) -> float | None:
+        """The first of these settings that holds a number, in the SI unit `symbol`. The unit may stand in the key."""
+        for key, cells in self._settings.items():
+            name, stated = heading_of(key) if not keys.fullmatch(key) else (key, None)
+            if keys.fullmatch(name):
+                for cell, after in zip(cells, [*cells[1:], ""], strict=True):
+                    match = re.fullmatch(r"(?:CH\d:)?([+-]?[\d.,]+(?:[eE][+-]?\d+)?)\s*(\S*)(?: CH.*)?", cell)
+                    unit = match and (read_unit(match[2]) if match[2] else stated or read_unit(after) or Unit(symbol))
+                    if match and unit and unit.symbol == symbol and len(re.findall("[.,]", match[1])) < 2:
+                        return float(match[1].replace(",", ".")) * unit.factor
         return None
 
     def unit(self, keys: tuple[str, ...], column: int) -> Unit | None:
@@ -109,6 +134,10 @@ class Headings:
         """A setting's text."""
         return next(filter(None, self._settings.get(key, [])), "")
 
+    def _is_numeric(self, row: list[str]) -> bool:
+        """Such a comment names nothing."""
+        return all(self._layout.dialect.kind(word) == "n" for cell in row for word in cell.split())
+
     def _columns(self) -> list[Heading]:
         columns = self._layout.columns
 
@@ -117,7 +146,7 @@ class Headings:
             # One name too few, and none for the last column: it is the first that has none.
             return ["", *picked[:-1]] if len(picked) > 1 and all(picked[:-1]) and not picked[-1] else picked
 
-        rows = [cells(row) for row in self._above if not row[0].endswith(":")]
+        rows = [cells(row) for row in self._above if not (row[0].endswith(":") or self._is_numeric(row))]
         units = [""] * len(columns)
         if rows and any(rows[-1]):
             marked = [bool(read_unit(cell) or re.fullmatch(r"[(\[].*[)\]]", cell)) for cell in rows[-1] if cell]
@@ -128,26 +157,26 @@ class Headings:
         names = rows[-1] if rows and sum(map(bool, rows[-1])) >= max(len(columns) - 1, 1) else [""] * len(columns)
         if len(columns) == 2 and not names[0] and len(self._above) > 0 and len(names[1].split()) > 2:
             names = ["", ""]  # a title, not a name
-        return [_heading(name, unit) for name, unit in zip(names, units, strict=True)]
+        return [heading_of(name, unit) for name, unit in zip(names, units, strict=True)]
 
 
-def _key(text: str) -> str:
-    return " ".join(re.split(r"[\s_]+", text.lower().strip(": ")))
+def setting_key(text: str) -> str:
+    """In lower case with single blanks; a unit in brackets keeps its case."""
+    parts = re.split(r"([(\[].*[)\]])", text.strip(": \t"))
+    return " ".join(re.split(r"[\s_]+", "".join(part if n % 2 else part.lower() for n, part in enumerate(parts))))
 
 
-def _heading(name: str, unit_cell: str) -> Heading:
+def heading_of(name: str, unit_cell: str = "") -> Heading:
+    """From a column's name, in which a unit may stand anywhere, and from the cell below it."""
     if unit_cell:
         return Heading(name, read_unit(unit_cell) or Unit(unit_cell.strip("()[]")))
-    for shape in _UNIT_IN_NAME:
-        match = re.fullmatch(shape, name, re.IGNORECASE)
-        if match and match[1] not in ("V", "I") and (unit := read_unit(match[2])):  # V(a) is a node's voltage
-            return Heading(match[1], unit)
-        if (
-            match
-            and match[1] in ("V", "I")
-            and (unit := read_unit(match[2]))
-            and unit.symbol in "VA"
-            and match[2] != "A"
-        ):
-            return Heading(match[1], unit)
-    return Heading(name, read_unit(name) if re.fullmatch(r"(?i)(milli|micro|nano)?seconds?", name) else None)
+    plain = unicodedata.normalize("NFKC", name)
+    if unit := _ARDUINO_CLOCKS.get(re.sub(r"(?i)^(time|t)[_ ]|\(\)$", "", plain).lower()):
+        return Heading(name, read_unit(unit))
+    found = [(plain[: match.start()] + plain[match.end() :], match[1]) for match in _BRACKETED.finditer(plain)][::-1]
+    found += [(match[1], match[2]) for shape in _UNIT_IN_NAME if (match := re.fullmatch(shape, plain, re.IGNORECASE))]
+    for rest, word in found:
+        # V(a) is the voltage of a node.
+        if (read := read_unit(word)) and (rest not in ("V", "I", "v", "i") or (read.symbol in "VA" and word != "A")):
+            return Heading(rest.strip(), read)
+    return Heading(name, read_unit(name) if re.fullmatch(r"(?i)(milli|micro|nano)?seconds?|[mu]s", name) else None)

@@ -2,6 +2,7 @@
 
 import collections
 import csv
+import dataclasses
 import math
 import re
 from dataclasses import dataclass
@@ -12,6 +13,8 @@ COMMENT = re.compile(r'\s*"?(#(?![A-Z/]+[!?0]|N/A)|%|//)\s*')
 _NUMBER = {
     mark: re.compile(rf"[+-]?(\d+{re.escape(mark)}?\d*|{re.escape(mark)}\d+)([eE][+-]?\d+)?", re.ASCII) for mark in ".,"
 }
+_THOUSANDS = {mark: re.compile(rf"[+-]?[1-9]\d?\d?([{other}'’ \xa0\u202f]\d{{3}})+") for mark, other in (".,", ",.")}
+_GROUPED = {mark: re.compile(rf"{whole.pattern}[{mark}]\d+") for mark, whole in _THOUSANDS.items()}
 _OVER_RANGE = re.compile(r"([+-]?)(∞|inf(inity)?|over(load|range|flow)?|ovld|ol|1\.#INF\d*)", re.IGNORECASE)
 _MISSING = re.compile(r"[+-]?(nan|n/?a|n\.a\.|null|none|\?+|\ufffd+|-*|—|\*+|#[A-Z/0]+[!?]?|1\.#\w+)", re.IGNORECASE)
 _DRESSED = re.compile(r"[(+$€-]*\d+[.,]\d[\d,eE+-]*\s*\D+")  # a number with a unit, or in brackets
@@ -24,6 +27,8 @@ class Dialect:
 
     separator: str | None
     decimal: str
+    grouped: bool = False
+    """Whether the decimal mark is so sure that the other one, as in 1,000, must part thousands."""
 
     def split(self, line: str) -> list[str]:
         """The cells of a line, trimmed."""
@@ -42,6 +47,8 @@ class Dialect:
         cell = cell.replace("−", "-")
         if _NUMBER[self.decimal].fullmatch(cell):
             return float(cell.replace(",", "."))
+        if _GROUPED[self.decimal].fullmatch(cell) or (self.grouped and _THOUSANDS[self.decimal].fullmatch(cell)):
+            return float(re.sub(rf"[^\d+{self.decimal}-]", "", cell).replace(",", "."))
         if over := _OVER_RANGE.fullmatch(cell):
             return -math.inf if over[1] == "-" else math.inf
         return math.nan if _MISSING.fullmatch(cell) else None
@@ -79,7 +86,7 @@ def not_numbers(name: object, number: int, line: str, dialect: Dialect) -> Input
     """The error for a line that should hold samples."""
     return InputError(
         f"Line {number} of {name} is not a row of numbers: {line.strip()[:70]!r}. Mend or remove it. Cells must be "
-        f"plain numbers, here with the decimal mark {dialect.decimal!r}, and with no units or thousands separators. "
+        f"plain numbers, here with the decimal mark {dialect.decimal!r}, and with no units. "
         "If the file holds several records, save one to a file."
     )
 
@@ -107,6 +114,8 @@ def find_layout(lines: list[str], name: str) -> Layout:
     place = rows.index(plain[0] if len(plain) > len(full) / 4 else full[len(full) // 2])
     while place and is_sample(rows[place - 1]):  # rows with gaps, or with settings beside the samples
         place -= 1
+    if place + 2 < len(rows) and len(kinds[rows[place]]) == 1 < len(usual):  # a lone number, such as their count
+        place += 1
     samples = [kinds[row] for row in rows[place:] if is_sample(row)]
     columns = []
     for column in range(max(map(len, samples))):
@@ -147,4 +156,7 @@ def _find_dialect(lines: list[str]) -> Dialect:
     pairs = all(re.fullmatch(r"\s*[+-]?\d+,\d+\s*", line) for line in sample[len(sample) // 2 :])
     if pairs and not any(re.search(r"(^|\s)-0,|,0\d|,\d+[eE]", line) for line in sample):
         return Dialect(",", ".")
-    return max(dialects, key=merit)
+    best = max(dialects, key=merit)
+    cells = [cell for line in sample for cell in best.split(line) if best.decimal in cell]
+    is_sure = any(best.kind(cell) == "n" and not re.fullmatch(r"[+-]?[1-9]\d?\d?.\d{3}", cell) for cell in cells)
+    return dataclasses.replace(best, grouped=is_sure)

@@ -3,6 +3,7 @@
 import contextlib
 import importlib.util
 import io
+import itertools
 import math
 import re
 import warnings
@@ -17,25 +18,24 @@ from numpy.typing import NDArray
 
 from tdas.base.errors import InputError
 from tdas.base.files import detect_encoding, read_head
+from tdas.records.captures.columns import MAX_COLUMNS
 from tdas.records.captures.layout import COMMENT, Layout, find_layout, not_numbers, time_of_day
 
 Rows = NDArray[np.float64]
-MAX_BYTES = 2 << 30
-MAX_COLUMNS = 64
+_FOOTER_BYTES = 4096
+_BREAK = re.compile(r"\s*(Step Information:|Page \d+|[-=_]{5,}\s*$)")
 _HEAD_BYTES, _HEAD_LINES, _CHUNK, _LARGE = 1 << 18, 2000, 1 << 18, 1 << 25
 
 
 class TextTable:
-    """A file's first lines and its layout. `read` gets the numbers."""
+    """A file's first lines and its layout. `read` gets the numbers. Messages name `original`, if one is given."""
 
-    def __init__(self, path: Path) -> None:
-        head = read_head(path, _HEAD_BYTES)
-        self._path, self._encoding, self._size = path, detect_encoding(head), path.stat().st_size
+    def __init__(self, file: Path, original: Path | None = None) -> None:
+        head, path = read_head(file, _HEAD_BYTES), original or file
+        self._file, self._path, self._encoding, self._size = file, path, detect_encoding(head), file.stat().st_size
         text = head.decode(self._encoding, errors="replace").rstrip("\0\x1a")
-        if self._size > MAX_BYTES:
-            raise InputError(f"{path} is over 2 GiB, the limit for a capture. Export a shorter stretch.")
-        if "\0" in text or head.startswith((b"PK\3\4", b"\x1f\x8b", b"%PDF")):
-            raise InputError(f"{path} is neither text nor a tdas log. Unpack it, or export the samples as CSV.")
+        if "\0" in text:
+            raise InputError(f"{path} is neither text nor a format that tdas reads. Export the samples as CSV.")
         self.lines = re.split(r"\r\n|\r|\n", text)[: -1 if self._size > len(head) else None][:_HEAD_LINES]
         if max(map(len, self.lines), default=math.inf) > 40 * MAX_COLUMNS + 10_000:
             raise InputError(f"{path} has very long lines. Save it with one sample to a row.")
@@ -43,9 +43,22 @@ class TextTable:
         if len(self.layout.columns) > MAX_COLUMNS:
             raise InputError(f"{path} has over {MAX_COLUMNS} columns, the limit. Save it with one sample to a row.")
         self._stray: tuple[int, str] | None = None
+        self._page_header: set[str] | None = None
 
-    def read(self, clock: bool, progress: Callable[[float], object]) -> Rows:
-        """[row, column], with the clock's column last if asked for. `progress` hears the share done."""
+    @property
+    def footer(self) -> list[str]:
+        """The lines of text after the last sample."""
+        with self._file.open("rb") as raw:
+            raw.seek(max(self._size - _FOOTER_BYTES, 0) // 4 * 4)
+            lines = raw.read().decode(self._encoding, "replace").splitlines()[:0:-1]
+        return list(itertools.takewhile(lambda line: not re.match(r'[\s",;]*[-+.]?\d', line), lines))[::-1]
+
+    def read(self, clock: bool, progress: Callable[[float], object], *, paged: bool) -> Rows:
+        """[row, column], with the clock's column last if asked for. `progress` hears the share done.
+
+        With `paged` the header may come again between samples; a time column then shows whether they go on.
+        """
+        self._page_header = {line.strip() for line in self.lines[: self.layout.first]} if paged else None
         # pandas is three times as fast as NumPy at this, once it has been imported.
         if self._size > _LARGE and not clock and importlib.util.find_spec("pandas"):
             with contextlib.suppress(ValueError):  # an irregular line
@@ -54,7 +67,7 @@ class TextTable:
 
     def _gather(self, pieces: Callable[[BinaryIO], Iterator[Rows]], progress: Callable[[float], object]) -> Rows:
         table, filled = np.empty((0, 0)), 0
-        with self._path.open("rb") as raw:
+        with self._file.open("rb") as raw:
             for rows in pieces(raw):
                 share, end = raw.tell() / self._size, filled + len(rows)
                 if end > len(table):  # room for the whole file, judging by the part so far
@@ -125,6 +138,8 @@ class TextTable:
         for number, line in enumerate(text.split("\n"), before + 1):
             cells = layout.dialect.split(line.rstrip("\0\x1a"))
             if not any(cells) or COMMENT.match(line):
+                continue
+            if self._page_header is not None and (line.strip() in self._page_header or _BREAK.match(line)):
                 continue
             cells += [""] * (max(layout.columns[-1], layout.clock or 0) + 1 - len(cells))
             values = [layout.dialect.value(cells[column]) for column in layout.columns]
