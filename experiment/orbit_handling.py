@@ -68,9 +68,10 @@ class OrbitHandler:
 
     def run(self, periods: float, within: float = math.inf) -> bool:
         """Run on. Return False, with control off, once the signal is too far out or its difference not `within`."""
-        looks = _LOOKS if self.waits else 1
-        for _ in range(math.ceil(looks * periods * self._order)):
-            self.circuit.step(self.period / self._order / looks)
+        step = self.period / self._order / (_LOOKS if self.waits else 1)
+        end = self.circuit.session.time + periods * self.period
+        while self.circuit.session.time < end - step / 2:  # steps are whole ticks, so they cannot be counted
+            self.circuit.step(step)
             if not self._gather() or (within < math.inf and self._difference() > within):
                 self.circuit.session.retune(enabled=False)
                 return False
@@ -91,7 +92,7 @@ class OrbitHandler:
         self.circuit.session.retune(enabled=False)
         looks = _LOOKS * self._order
         for look in range(_LONGEST_WAIT * looks):
-            inside = self.run(1 / looks - 1e-9)
+            inside = self.run(1 / looks)
             last = self._signal[self._time > self._time[-1] - self.period]
             if look > looks / 2 and 0.75 < last.std() / self.size < 1.3:
                 if not inside and look > 3 * looks:  # it runs free on a twin of the attractor, as Chua's circuit can
@@ -190,7 +191,7 @@ class OrbitHandler:
             circuit.tap(*tap)
             start = circuit.session.time
             self.apply(trial)
-            self.run(periods + 0.1, 1.4 * NEAR)
+            self.run(periods + 0.3, 1.4 * NEAR)
             stop = circuit.session.time
         rows = (self._time >= start) & (self._time < stop)
         deviations = np.empty((0, 0))

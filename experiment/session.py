@@ -90,7 +90,7 @@ class Session:
         self._path = out if out is None or resuming else require_new(out, ".h5")
         self.recorder = Recorder(len(experiment.inputs), loop.rate)
         samples, first = self.recorder.samples, options.resume_at or 0
-        self.board = units and BoardEngine(rig, units, control, samples, self.log_event, first)
+        self.board = BoardEngine(rig, units, control, samples, self.log_event, first) if units else None
         self.engine: Engine = self.board or HostEngine(
             options.clock or (VirtualClock() if loop.clock == "virtual" else WallClock()),
             loop.rate,

@@ -74,8 +74,16 @@ def assert_the_tutorials_promises():
         )
 
 
+def assert_the_orbits_promises():
+    orbit = load_experiment("held.toml").orbit
+    assert (orbit["period"], orbit["growth_rate"]) == (pytest.approx(0.312, abs=1e-3), pytest.approx(1.4, abs=0.15))
+    free, held = analyze("held.h5").summary()["segments"]
+    assert (free["motion"], held["remaining_force"] < 0.01, held["verdict"] != "disagrees") == ("chaotic", True, True)
+
+
 @pytest.mark.parametrize(
-    "page", [pytest.param(page, marks=[needs_ngspice] * (page.stem == "tutorial"), id=page.stem) for page in PAGES]
+    "page",
+    [pytest.param(page, marks=[needs_ngspice] * (page.stem in ("tutorial", "orbits")), id=page.stem) for page in PAGES],
 )
 def test_pages(page, capsys):
     """`sh` blocks and Python are run in order. `console` blocks need a person or hardware, and are only parsed."""
@@ -91,6 +99,8 @@ def test_pages(page, capsys):
         assert not line.endswith(("agrees", "inconclusive")) or line in printed
     if page.stem == "tutorial":
         assert_the_tutorials_promises()
+    if page.stem == "orbits":
+        assert_the_orbits_promises()
     names = {}
     for code in blocks(page, "python"):
         exec(code, names)

@@ -94,3 +94,20 @@ def test_kinds_of_motion(name, motion, rates):
     found = fit(recording.time, recording.input)
     assert (found.motion, found.trend) == (motion, "decaying" if rates else "steady")
     assert not rates or rates[0] < found.measured.rate < rates[1]
+
+
+MORE = json.loads((FOLDER / "more" / "manifest.json").read_text(encoding="utf-8"))["files"]
+
+
+@pytest.mark.parametrize("entry", MORE, ids=lambda entry: entry["name"])
+def test_other_formats(entry):
+    for library in ("RigolWFM", "nptdms", "openpyxl"):
+        pytest.importorskip(library)
+    words = entry.get("options")
+    recording = open_recording(
+        FOLDER / "more" / entry["name"], **({words[0][2:].replace("-", "_"): words[1]} if words else {})
+    )
+    assert len(recording) == entry["n_samples"]
+    assert recording.input[0] == pytest.approx([channel["first"] for channel in entry["channels"]], rel=1e-6)
+    if entry["dt_s"]:
+        assert np.ptp(recording.time) / (len(recording) - 1) == pytest.approx(entry["dt_s"], rel=1e-6)

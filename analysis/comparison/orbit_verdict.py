@@ -60,7 +60,8 @@ def judged(segment: Segment, orbit: Orbit, lag: float, tolerance: float) -> Segm
     except InputError as refusal:
         return dataclasses.replace(segment, reason=str(refusal))
     error = orbit.error * control.active
-    predicted = Prediction(roots[0].real, error, roots[0].imag, 3 * error, roots)
+    turn_error = math.pi / orbit.period * bool(error)  # the approximation is fitted to rates alone
+    predicted = Prediction(roots[0].real, error, roots[0].imag, turn_error, roots)
     if measured is None:
         reason = "No approach to the orbit, or departure from it, shows clearly enough to give an exponent."
         return dataclasses.replace(segment, predicted=predicted, reason=reason)

@@ -188,12 +188,19 @@ class ApproximateOrbit(Orbit):
 
     @classmethod
     def fitted(cls, period: float, free: complex, trials: Sequence[tuple[Control, float]]) -> "ApproximateOrbit":
-        """With the χ that best gives the rates measured under some settings. `error` is the rms of what it misses."""
-        typical = float(np.median([control.gain for control, _ in trials])) * period
+        """With the χ that best gives the rates measured under some settings. `error` is the rms of what it misses.
 
-        def miss(chi: float) -> float:
-            rates = (cls(period, free, chi).exponents(control)[0].real - rate for control, rate in trials)
-            return math.sqrt(sum(rate**2 for rate in rates) / max(len(trials) - 1, 1))
+        The formula is of first order in the gain, so a trial's error is taken to grow with the square of its gain.
+        """
+        gains = np.array([control.gain for control, _ in trials])
 
-        chi = min((np.geomspace(0.03, 10, 120) / typical).tolist(), key=miss)
-        return cls(period, free, chi, max(miss(chi), 0.05 / period))
+        def misses(chi: float) -> Array:
+            return np.array([cls(period, free, chi).exponents(control)[0].real - rate for control, rate in trials])
+
+        choices = np.geomspace(0.03, 10, 240) / (np.median(gains) * period)
+        weakest = int(np.abs(gains).argmin())
+        if trials[weakest][1] > min(rate for _, rate in trials):  # it lies below the best gain, and so must its model
+            choices = choices[: np.argmin([misses(chi)[weakest] for chi in choices]) + 1]
+        chi = min(choices.tolist(), key=lambda chi: float(np.linalg.norm(misses(chi) / gains**2)))
+        error = float(np.linalg.norm(misses(chi))) / math.sqrt(max(len(trials) - 1, 1))
+        return cls(period, free, chi, max(error, 0.05 / period))

@@ -1,0 +1,83 @@
+"""What a newcomer meets first: starting files, reports, notebooks, and logs in other programs."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import ROOT, experiment, tdas, write
+
+from tdas.drivers.profile import known_profiles
+from tdas.experiment import analyze, load_experiment, run
+from tdas.records import open_recording
+
+
+@pytest.fixture
+def log():
+    return run(experiment({"control.start": 2}, noise=1e-4), "run.h5")
+
+
+@pytest.mark.parametrize("name", [*known_profiles(), "firmata", "board", "serial", "wien", "jerk"])
+def test_a_starting_file_is_valid(name):
+    tdas(f"init exp.toml --for {name}")
+    output = load_experiment("exp.toml").outputs[0]
+    assert output.limits[0] < output.offset < output.limits[1]
+
+
+def test_a_run_with_no_name_gets_a_new_one_each_time():
+    for _ in range(2):
+        tdas(f"run {write()}")
+    assert len(list(Path().glob("*.h5"))) == 2
+
+
+def test_only_replace_overwrites_a_report_and_never_a_log(log):
+    before = Path("run.h5").read_bytes()
+    tdas("analyze run.h5 --report r.svg")
+    assert "--replace" in tdas("analyze run.h5 --report r.svg", 2)["error"]
+    tdas("analyze run.h5 --report r.svg --replace")
+    tdas("analyze run.h5 --report run.h5 --replace", 2)
+    assert Path("run.h5").read_bytes() == before
+    assert "<svg" in Path("r.svg").read_text(encoding="utf-8")
+
+
+def test_several_logs_share_a_report(log):
+    run(experiment({"control.gain": 5}), "other.h5")
+    tdas("analyze run.h5 other.h5 --report both.html")
+    assert all(name in Path("both.html").read_text(encoding="utf-8") for name in ("run.h5", "other.h5"))
+    tdas("analyze run.h5 --report one.pdf")
+    assert Path("one.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_importing_tdas_is_light():
+    code = "import sys, tdas; print('numpy' in sys.modules, tdas.Plant.__name__)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["False", "Plant"]
+
+
+def test_results_become_tables(log):
+    pytest.importorskip("pandas")
+    assert list(analyze("run.h5").to_pandas()["verdict"]) == ["agrees", "agrees"]
+
+
+def test_a_log_that_was_cut_in_copying_keeps_its_samples():
+    run(experiment({"loop.duration": 100}), "run.h5")
+    Path("cut.h5").write_bytes(Path("run.h5").read_bytes()[:-300_000])
+    with pytest.warns(UserWarning, match="is missing"), open_recording("cut.h5") as cut:
+        with open_recording("run.h5") as whole:
+            assert 0 < len(cut) < len(whole)
+            assert (cut.input == whole.input[: len(cut)]).all()
+
+
+def test_a_nexus_reader_finds_a_curve(log):
+    nxdata = pytest.importorskip("silx.io.nxdata")
+    with pytest.importorskip("h5py").File("run.h5") as file:
+        plot = nxdata.get_default(file)
+        assert plot.is_curve and plot.axes[0][-1] == pytest.approx(6, abs=0.01)
+
+
+def test_the_notebook():
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    book = nbformat.read(ROOT / "examples" / "first_steps.ipynb", 4)
+    nbclient.NotebookClient(book, timeout=200).execute()
+    shown = [output.get("data", {}) for cell in book.cells for output in cell.get("outputs", ())]
+    assert any("agrees" in data.get("text/html", "") for data in shown)
+    assert any("image/png" in data for data in shown)
