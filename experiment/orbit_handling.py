@@ -100,6 +100,9 @@ class OrbitHandler:
                     self._bounds = min(self._bounds[0], last.min() - margin), max(self._bounds[1], last.max() + margin)
                 if inside and self._difference() < self._close * 1.03 ** (look / looks):
                     return
+        self._require_chaos()
+
+    def _require_chaos(self) -> None:
         if not 0.25 < self._signal.std() / self.size < 6 or not self._bounds[0] < self._signal.mean() < self._bounds[1]:
             raise NoSolutionError(
                 "The circuit has left its chaotic motion and does not come back with control off. Reset it, and tune "
@@ -148,6 +151,11 @@ class OrbitHandler:
                 self.apply(control := control.changed({"delay": self.period}))
         escaped = not self._bounds[0] <= self._signal[-1] <= self._bounds[1]
         lasted = (self.circuit.session.time - start) / self.period
+        if escaped and not self.waits:  # the next setting must not start from out there
+            self.circuit.session.retune(enabled=False)
+            self.circuit.step(_REMEMBERED * self.period)
+            self._gather()
+            self._require_chaos()
         return Attempt(
             control, lasted if self.waits else min(lasted, 1 / (float(np.mean(levels or [1.0])) + 1e-9)), False, escaped
         )
@@ -162,8 +170,8 @@ class OrbitHandler:
             seen = self.strobe(9)
             assert seen
             tries.append((control.delay, seen.own_period(6) - control.delay))
-            # The circuit's period follows the delay part of the way; the tries show how far.
-            slope = min(max(-_slope(tries[-3:]), 0.08), 1.0) if len(tries) > 1 else 0.6
+            # The circuit's period follows the delay part of the way, or moves against it; the tries show how far.
+            slope = min(max(-_slope(tries[-3:]), 0.08), 6.0) if len(tries) > 1 else 0.6
             move = float(np.clip(tries[-1][1] / slope, -_DRIFT / 6 * self.period, _DRIFT / 6 * self.period))
             self.period = control.delay + move
             control = control.changed({"delay": self.period})
@@ -208,7 +216,13 @@ class OrbitHandler:
                 break
             if periods > 1 and self.is_on_orbit(self.strobe(3), 2):
                 return True
-        return any(self.attempt(hold, 12 if self.waits else 40).caught for _ in range(8))
+        for count in range(8 if self.waits else 20):
+            if self.attempt(hold, 12 if self.waits else 15).caught:
+                return True
+            if not self.waits:  # the setting may hold another cycle too, so start afresh
+                self.circuit.session.retune(enabled=False)
+                self.run(8 + count)
+        return False
 
     def pieces(self, hold: Control, trial: Control, count: int, nudge: float) -> list[Array] | None:
         """The deviations of so many pieces. Their taps and lengths are adjusted until they span the linear range."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tdas.analysis.measurement.floquet import exponent_of
+from tdas.analysis.measurement.floquet import allow_for_memory, exponent_of
 from tdas.analysis.measurement.glance import noise_of
 from tdas.analysis.measurement.modes import Mode
 from tdas.analysis.measurement.strobe import Return, close_returns
@@ -214,6 +214,12 @@ class _Tuner:
             attempts += tried
             if self._session.time > _MOST_PERIODS * orbit.period:
                 break
+        if not attempts:
+            raise NoSolutionError(
+                "The drive is too weak: any gain that could matter would fill the output's range with noise. Widen the "
+                "limits, or couple the drive more strongly.",
+                "not caught",
+            )
         best = max(attempts, key=lambda attempt: attempt.lasted)
         raise NoSolutionError(
             f"None of {len(attempts)} settings caught the orbit of {show(orbit.period, 's', 4)}. The nearest was gain "
@@ -226,7 +232,8 @@ class _Tuner:
         nudge = 0.3 * orbit.size * self._order / (self._input_gain * orbit.period)
         with self._session.continuous():
             pieces = orbit.pieces(hold, trial, count, nudge) if orbit.recover(hold) else None
-        return exponent_of(pieces, orbit.period, orbit.floor * orbit.size) if pieces else None
+        found = exponent_of(pieces, orbit.period, orbit.floor * orbit.size) if pieces else None
+        return allow_for_memory(found, trial.memory * trial.active, orbit.period)
 
     def _walk(self, orbit: OrbitHandler, hold: Control) -> dict[float, float]:
         """The rates at gains on either side of the one that caught the orbit, until they get worse."""

@@ -61,7 +61,8 @@ def probe(circuit: Handler, say: Callable[[str], object], *, gently: bool = Fals
         size = share * circuit.headroom
         say(f"Probing with {100 * share:g} % of the output's range.")
         record = _probed(circuit, size, periods)
-        if (lag := answer_lag(record, circuit.period)) is not None:
+        moved = len(set(record.sound().force)) > 1  # a probe may be smaller than a step of the output
+        if moved and (lag := answer_lag(record, circuit.period)) is not None:
             found = impulse_resonance(record, circuit.period, lag)
             if gently:
                 return found

@@ -5,8 +5,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle BLAS threads would spin beside the timed loops
-if hasattr(signal, "SIGHUP"):  # under nohup the children would inherit its being ignored
+if hasattr(signal, "SIGHUP"):  # under nohup, or in the background, the children would inherit their being ignored
     signal.signal(signal.SIGHUP, signal.SIG_DFL)
+    signal.signal(signal.SIGQUIT, signal.SIG_DFL)
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )

@@ -163,6 +163,7 @@ def test_a_second_run_is_refused_before_it_writes():
 
 @posix_only
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_random_faults(seed):
     with started([sys.executable, random_faults.__file__, "1", str(seed)]) as child:
         assert "wrong: none" in child.communicate(timeout=100)[0]

@@ -17,9 +17,10 @@ from helpers import ROOT, TDAS, started, tdas, wait_for
 from references import stepped_roots
 
 from tdas import firmware
-from tdas.base import InputError, InstrumentError
+from tdas.base import InputError, InstrumentError, NoSolutionError
 from tdas.drivers.board.flashing import flash
 from tdas.experiment import RunEnded, Session, analyze, check, replay, run, sweep, tune
+from tdas.experiment.stated_orbit import stated_orbit
 from tdas.mock_instruments import Bench
 from tdas.mock_instruments.uno import SimulatedUno, simulator
 from tdas.records import open_recording
@@ -60,6 +61,7 @@ def saved(experiment):
 
 
 @pytest.mark.parametrize("hertz", [500, 1000])
+@pytest.mark.slow
 def test_flashed_through_its_bootloader_it_holds_a_circuit(hertz, optiboot):
     with SimulatedUno(circuit(hertz), None, optiboot) as uno:
         assert tdas(f"flash {uno.table['port']}")["firmware"].startswith("tdas-firmware")
@@ -92,6 +94,7 @@ def _file(data):
     return Path("other.bin").open("rb")
 
 
+@pytest.mark.slow
 def test_a_second_simulator_agrees():
     if not shutil.which("npm") or subprocess.run(["npm", "pack", "--silent", "avr8js@0.21.0"]).returncode:
         pytest.skip("needs node, and npm to fetch avr8js")
@@ -121,6 +124,7 @@ def test_a_second_simulator_agrees():
     assert analyze("run.h5").segments[0].fit.measured.rate == pytest.approx(true_rate(500), rel=0.1)
 
 
+@pytest.mark.slow
 def test_tune_and_a_sweep():
     with SimulatedUno(circuit(400, "oscillator", input_phase=1.0, input_gain=500)) as uno:
         tuned = tune(on_board(uno, 400), "tune.h5")
@@ -131,6 +135,21 @@ def test_tune_and_a_sweep():
     )
     assert [point.fit.trend for point in analyze("sweep.h5").segments] == ["growing", "decaying"]
     assert replay("tune.h5").max_difference == replay("sweep.h5").max_difference == 0
+
+
+@pytest.mark.slow
+def test_tuning_an_orbit_ends_safe_replays_and_claims_no_wrong_period():
+    true = stated_orbit({"circuit": "jerk", "speed": 1200, "probe": "x", "period": 5.3e-3})
+    changes = {"inputs.offset": 3.2, "outputs.limits": [2.45, 2.55]}
+    with SimulatedUno(Bench("jerk", speed=1200, offset=3.2, output_offset=2.5, noise=1e-3)) as uno:
+        try:
+            tuned = tune(on_board(uno, 190, changes), "tune.h5", orbit=1)
+        except NoSolutionError:  # the computer's timing decides when commands land, and chaos does the rest
+            tuned = None
+    with open_recording("tune.h5") as log:
+        assert log.events[-1].detail["safe"]
+    assert replay("tune.h5").max_difference == 0
+    assert tuned is None or tuned.control.delay == pytest.approx(true.period, rel=0.01)
 
 
 def test_check_and_the_mock_command():

@@ -39,15 +39,18 @@ def test_a_loop_that_fails_for_its_gaps_is_told_so(seed, load):
 
 
 @pytest.mark.parametrize(("seed", "load"), [(1, TUNE_LOADS[1]), (2, TUNE_LOADS[2])])
+@pytest.mark.slow
 def test_tune_finds_the_growth_rate_through_stalls(seed, load):
     assert abs(tuned(seed, load)[0]) < 0.05
 
 
 @pytest.mark.parametrize(("seed", "load"), [(5247, (0.0005, 0.2)), (1034, (0.04, 0.008))], ids=["probe lost", "gappy"])
+@pytest.mark.slow
 def test_tune_still_finds_an_unstable_circuit_under_heavy_load(seed, load):
     assert abs(tuned(seed, load)[0]) < 0.5
 
 
+@pytest.mark.slow
 def test_tune_names_missed_ticks_when_it_fails_and_when_it_succeeds():
     unknown, said = experiment({"control": None, "plant": None}, amplitude=1.0, initial=[1, 0], noise=1e-3), []
     with busy(0, (0.3, 0.5)), pytest.raises(NoSolutionError, match=r"% of the ticks were missed.*lower loop\.rate"):

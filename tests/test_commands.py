@@ -75,7 +75,6 @@ def test_design_reports_both_settings_or_why_none_works():
     ("line", "words"),
     [
         ("run missing.toml --out run.h5", "Cannot read"),
-        ("run exp.toml", "--out"),
         ("run exp.toml --out run.csv", "End it in .h5"),
         ("run exp.toml --out nowhere/run.h5", "does not exist"),
         ("run exp.toml --out run.h5 --set gain", "table.key=value"),

@@ -85,6 +85,7 @@ def test_the_end_of_the_search_is_not_passed_off_as_an_edge(sign):
     assert "still stable at the largest gain tried" in str(found)
 
 
+@pytest.mark.slow
 def test_a_slow_loop_is_told_what_would_do():
     plant = Plant.focus(1.0, math.pi, "single")
     with pytest.raises(NoSolutionError, match="too slow") as refusal:

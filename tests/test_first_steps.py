@@ -74,6 +74,7 @@ def test_a_nexus_reader_finds_a_curve(log):
         assert plot.is_curve and plot.axes[0][-1] == pytest.approx(6, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_notebook():
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     book = nbformat.read(ROOT / "examples" / "first_steps.ipynb", 4)

@@ -27,6 +27,7 @@ def assert_finds(found, rate=-0.4, omega=9.0, within=0.02):
     assert mode.omega == pytest.approx(omega, abs=within * abs(rate))
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth():
     misses = np.abs(np.concatenate(list(fit_coverage.coverage(range(42)).values())))
     assert (misses < 1.96).mean() >= 0.83  # 42 runs scatter by 4 %

@@ -2,11 +2,12 @@ import http.client
 import json
 import os
 import shutil
+import signal
 import sys
 from urllib.parse import urlsplit
 
 import pytest
-from helpers import TDAS, experiment, started, tdas, wait_for, write
+from helpers import TDAS, experiment, posix_only, started, tdas, wait_for, write
 
 from tdas.experiment import run
 from tdas.records import open_recording
@@ -71,6 +72,8 @@ def test_only_the_page_itself_can_move_an_output(live):
 
 
 def test_steering_a_run_in_the_browser(live, browser):
+    from selenium.webdriver.support import expected_conditions
+
     child, url = live
     browser.get(url)
 
@@ -85,6 +88,10 @@ def test_steering_a_run_in_the_browser(live, browser):
     wait_for(lambda: element("status").text == "running")
     apply("delay", "1 ms")
     wait_for(lambda: "under one tick" in element("message").text)
+    apply("delay", "9 s")
+    question = wait_for(lambda: expected_conditions.alert_is_present()(browser))
+    assert "from 0.1 s to 9 s" in question.text
+    question.dismiss()
     apply("delay", "95 ms")
     wait_for(lambda: "0.095" in element("setting").text)
     element("toggle").click()
@@ -99,6 +106,15 @@ def test_steering_a_run_in_the_browser(live, browser):
     assert child.wait(30) == 0
     assert settings() == [(3, 0.1, False), (3, 0.095, False), (3, 0.095, True)]
     assert tdas("replay run.h5")["max_difference"] == 0
+
+
+@posix_only
+def test_the_page_does_not_say_running_while_the_loop_stands_still(live, browser):
+    child, url = live
+    browser.get(url)
+    wait_for(lambda: browser.find_element("id", "status").text == "running")
+    child.send_signal(signal.SIGSTOP)
+    wait_for(lambda: browser.find_element("id", "status").text != "running", 15)
 
 
 def test_watch_is_read_only_and_leaves_the_log_as_it_is():

@@ -83,7 +83,12 @@ def assert_the_orbits_promises():
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(page, marks=[needs_ngspice] * (page.stem in ("tutorial", "orbits")), id=page.stem) for page in PAGES],
+    [
+        pytest.param(
+            page, marks=[needs_ngspice, pytest.mark.slow] * (page.stem in ("tutorial", "orbits")), id=page.stem
+        )
+        for page in PAGES
+    ],
 )
 def test_pages(page, capsys):
     """`sh` blocks and Python are run in order. `console` blocks need a person or hardware, and are only parsed."""

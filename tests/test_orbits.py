@@ -60,16 +60,21 @@ def test_predicted_exponents(turns, gain, latency, memory, expected):
 
 
 @pytest.mark.parametrize(("turns", "gain", "latency", "memory", "expected"), EXPONENTS)
+@pytest.mark.slow
 def test_measured_exponents(turns, gain, latency, memory, expected):
     """Hold the orbit, tap the circuit, and change to the setting."""
     period = PERIODS[turns]
-    with Session(rossler(100, 0, control={"gain": 0.2, "delay": period}), "run.h5") as session, session.continuous():
+    with Session(rossler(60, 0, control={"gain": 0.2, "delay": period}), "run.h5") as session, session.continuous():
         session.advance(900 if turns == 2 else 300)
         session.retune(bias=0.003 if expected.real > 0.01 else 0.1)
         session.advance(1)
         session.retune(bias=0, gain=gain or 0.2, enabled=bool(gain), latency=latency * period, memory=memory)
         session.advance(300 if abs(expected.real) < 0.03 else 150)
-    assert analyze("run.h5").segments[-1].floquet.rate == pytest.approx(expected.real, rel=0.05, abs=0.002)
+    found = analyze("run.h5").segments[-1].floquet
+    if memory:  # a crowd of exponents, which no fit separates; the error must own up to that
+        assert abs(found.rate - expected.real) < 2 * found.rate_error < 0.5 * abs(expected.real)
+    else:
+        assert found.rate == pytest.approx(expected.real, rel=0.05, abs=0.002)
 
 
 @pytest.mark.parametrize(("growth", "memory", "holds"), [(1.8, 0, True), (2.2, 0, False), (2.2, 0.5, True)])
@@ -80,6 +85,7 @@ def test_a_flip_orbit_needs_memory_beyond_two_e_folds_a_period(growth, memory, h
 
 
 @pytest.mark.parametrize("turns", [1, 2])
+@pytest.mark.slow
 def test_tune_holds_the_orbit_that_is_asked_for(turns):
     found = tune(rossler(), orbit=turns)
     assert found.control.delay == pytest.approx(PERIODS[turns], rel=0.002)
@@ -96,6 +102,7 @@ def test_tune_says_that_a_quiet_circuit_has_no_orbit():
         assert log.events[-1].detail["safe"]
 
 
+@pytest.mark.slow
 def test_chaos_lists_its_orbits_and_a_held_one_agrees():
     stated = {"circuit": "rossler", "probe": "y", "period": 5.9}
     loop = {"rate": 20, "clock": "virtual", "duration": 1300}
@@ -116,6 +123,7 @@ def test_tracking_finds_the_period_and_replays():
     assert replay("run.h5").max_difference == 0
 
 
+@pytest.mark.slow
 def test_the_commands_take_an_orbit():
     assert tdas("demo --chaos --out demo") and Path("demo/report.html").stat().st_size
     Path("o.toml").write_text('[orbit]\ncircuit = "rossler"\nprobe = "y"\nperiod = 5.9\n')

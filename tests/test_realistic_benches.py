@@ -20,6 +20,7 @@ from tdas.experiment.file import write_tuned
 @pytest.mark.parametrize(
     ("name", "states"), [("feed-through", 2), ("two tanks", 4), ("clipped phase shift", 3), ("lamp", 2), ("Rössler", 2)]
 )
+@pytest.mark.slow
 def test_tune_finds_the_order_and_holds(name, states):
     bench = benches.make(name, 0)
     tuned = tune(bench.experiment(0), "tune.h5")

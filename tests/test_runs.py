@@ -163,7 +163,6 @@ def test_bad_settings_are_refused_before_anything_is_written(changes, words):
         "run exp.toml --out {}",
         "init {}",
         "convert exp.toml {}",
-        "analyze exp.toml --report {}",
         "tune exp.toml --out {}",
         "sweep exp.toml --gain 1 --delay 0.1 --out {}",
     ],

@@ -51,6 +51,7 @@ class BoardClock(WallClock):
         return self.now()
 
 
+@pytest.mark.slow
 def test_standard_firmata_holds_a_circuit(uno):
     port, look = uno
     experiment = Experiment(

@@ -40,6 +40,7 @@ def test_the_tuned_file_keeps_comments_and_runs():
     assert tdas("analyze run.h5")["segments"][0]["trend"] == "decaying"
 
 
+@pytest.mark.slow
 def test_on_the_wall_clock_through_scpi():
     with serve_apart(growth_rate=6.0, frequency="20 Hz", input_gain=-20, noise=1e-3, initial=[1, 0]) as box:
         tuned = tune(experiment({**UNKNOWN, "loop.rate": 500}, box))

@@ -69,7 +69,7 @@ def test_the_report_is_offline_and_keeps_text_as_text():
     for source in ("a.csv", "run.h5"):
         tdas(f"analyze {source} --report {source}.html")
         page = Path(f"{source}.html").read_text(encoding="utf-8")
-        assert "data:image/png" in page
+        assert "data:image/svg" in page
         assert not any(text in page for text in ("<script", "<b>", "http://", "https://"))
 
 

@@ -71,6 +71,8 @@ def compare(
         segment = _measure_orbit(recording, stretch, samples, conditions) or _with_returns(
             _measure(recording, reader, stretch, samples, conditions, window != (None, None), segments), samples
         )
+        if segment.orbit and segments and segments[-1].returns:  # the attractor that the orbit was picked from
+            segment = dataclasses.replace(segment, portrait=segments[-1].portrait)
         segments.append(dataclasses.replace(segment, settings=stretch.control or conditions.control))
         progress(len(segments) / len(stretches))
 

@@ -8,7 +8,7 @@ import numpy as np
 from tdas.analysis.comparison.results import OnOrbit, Segment
 from tdas.analysis.comparison.verdict import Prediction, judge
 from tdas.analysis.measurement.fitting import Fit
-from tdas.analysis.measurement.floquet import approach
+from tdas.analysis.measurement.floquet import allow_for_memory, approach
 from tdas.analysis.measurement.modes import Mode
 from tdas.analysis.measurement.stretches import Samples
 from tdas.analysis.prediction.orbits import Orbit
@@ -26,6 +26,7 @@ def on_orbit(samples: Samples, control: Control) -> OnOrbit | None:
     time, signal = samples.time[good], samples.values[good, 0]
     if (found := approach(time, signal, control.delay)) is None:
         return None
+    found = found._replace(exponent=allow_for_memory(found.exponent, control.memory * control.active, control.delay))
     late = time > time[-1] - _LAST_PERIODS * control.delay
     late &= time > time[0] + control.delay
     before = np.interp(time[late] - control.delay, time, signal)

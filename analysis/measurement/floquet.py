@@ -8,6 +8,7 @@ Where the deviation is large it is not linear, so the loud end is trimmed period
 error, together with its distance from the next narrower one, is least; and that sum is the error that is stated.
 """
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -29,8 +30,9 @@ _COMPONENTS = 3  # of the deviation's shape; the others hold little but noise
 _MOST_ORDER, _MOST_PERIODS = 4, 400
 _CLEAR = 4.0  # times the floor: a smaller deviation says nothing
 _MATTERS = 0.1  # of the energy in the quieter half
+_CROWDED = 0.75  # of ln|R| / T
 _FED_BACK = 1.6  # on the error: the loop feeds the noise back, which least squares does not know
-_NONLINEAR = 0.01  # of |ln μ|: what trimming leaves of the nonlinearity, in simulated circuits
+_NONLINEAR = 0.025  # of |ln μ|: what trimming leaves of the nonlinearity, in simulated circuits
 
 
 class Approach(NamedTuple):
@@ -95,7 +97,8 @@ def exponent_of(pieces: Sequence[Array], period: float, noise: float) -> Mode | 
         parts = [part for part in parts if len(part) >= 2]
         if (key := tuple(map(len, parts))) not in seen and sum(key) - len(key) >= 2:
             seen.add(key)
-            fits += filter(None, [_best_order(parts, grows)])
+            if (fit := _best_order(parts, grows)) and _is_informative(fit.value.real, fit.error.real):
+                fits.append(fit)
     if not fits:
         return None
     gaps = [abs(wide.value.real - narrow.value.real) for wide, narrow in itertools.pairwise(fits)]
@@ -104,11 +107,23 @@ def exponent_of(pieces: Sequence[Array], period: float, noise: float) -> Mode | 
     ]
     best = fits[place := int(np.argmin(totals))]
     error = math.hypot(totals[place], _NONLINEAR * best.value.real)
-    if error > max(0.5 * abs(best.value.real), 0.1):
+    if not _is_informative(best.value.real, error):
         return None
     turn_error = math.hypot(best.error.imag, error) * (0 < best.value.imag < math.pi or best.error.imag > 0)
     amplitude = math.sqrt(2) * float(max(size.max() for size in sizes))
     return Mode(best.value.real / period, error / period, best.value.imag / period, turn_error / period, amplitude, 1.0)
+
+
+def allow_for_memory(mode: Mode | None, memory: float, period: float) -> Mode | None:
+    """With memory R, infinitely many exponents crowd towards ln|R| / T. A fit near there is a blend of them."""
+    if not (mode and memory) or mode.rate > _CROWDED * (crowd := math.log(abs(memory)) / period):
+        return mode
+    error = math.hypot(mode.rate_error, mode.rate - crowd, 0.1 * crowd)
+    return dataclasses.replace(mode, rate_error=error, omega_error=math.hypot(mode.omega_error, abs(crowd)))
+
+
+def _is_informative(e_folds: float, error: float) -> bool:
+    return error <= max(0.5 * abs(e_folds), 0.1)
 
 
 def _rows(size: Array, ceiling: float, floor: float, grows: bool) -> slice:

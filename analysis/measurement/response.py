@@ -349,7 +349,11 @@ class Response:
         """The best model, followed by one for each independent error, which is off by `NUDGE` times that error."""
         jacobian, count = self._jacobian(), len(self._theta) + self.states + 1
         freedom = max(len(self._t) - len(self._theta) - self.states * (1 + self._inside.shape[1]) - 4, 1)
-        root = covariance_root(jacobian)[:count] * math.sqrt(self._solution.cost / freedom + PRECISION**2)
+        noise = math.sqrt(self._solution.cost / freedom + PRECISION**2)
+        if self.has_direct:  # within one tick, and only there, latency can be traded for the direct term exactly
+            known = np.eye(1, jacobian.shape[1], len(self._theta) - 1) * noise / np.median(np.diff(self._writes))
+            jacobian = np.vstack((jacobian, known))
+        root = covariance_root(jacobian)[:count] * noise
         moves = np.vstack((np.zeros(count), np.linalg.qr(root.T, mode="r")))
         values = np.append(self._theta, self._solution.linear)[:count] + NUDGE * moves
         theta, linear = values[:, : len(self._theta)], values[:, len(self._theta) :]

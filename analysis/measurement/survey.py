@@ -132,7 +132,8 @@ def _with_ending(candidate: Candidate) -> Survey:
     (trace, _, period, _), window, channel = candidate.subject, candidate.window, candidate.channel
     time, level, _ = amplitude_of(trace.averaged(period / PER_PERIOD), channel, period)
     amplitudes = (float(level[0]), float(level.max()), float(level[-1]))
-    if is_coarse_chaos(trace.values[:, channel]) and not find_cycle(trace.part(slice(-1000, None)), channel):
+    coarse = is_coarse_chaos(trace.values[:, channel]) and not _is_ring_down(candidate)  # which may repeat
+    if coarse and not find_cycle(trace.part(slice(-1000, None)), channel):
         return Survey(candidate, "chaotic", None, False, amplitudes)
     later = level[len(level) // 2 :]
     recurs = candidate.is_level or later.min() / 1.5 < window.levels[0] < 1.5 * later.max()

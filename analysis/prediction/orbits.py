@@ -181,7 +181,7 @@ class ApproximateOrbit(Orbit):
                 image = mu * np.exp(-k * (z - 1) / (z - memory))
                 move = (z - image) / (1 + image * k * (1 - memory) / (z - memory) ** 2)
                 z = z - move / np.maximum(np.abs(move / z) * 2, 1)
-        z = z[np.abs(move) < 1e-9]
+        z = z[(np.abs(move) < 1e-9) & (np.abs(z) > 1e-6)]
         return np.asarray(
             np.unique((z.real + 1j * np.abs(z.imag)).round(7)) if len(z) else [complex(max(abs(memory), 1e-3))]
         )
