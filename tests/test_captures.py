@@ -25,6 +25,7 @@ def opened(text, encoding="utf-8", **options):
 
 SHAPES = {
     "plain": "time (s),CH1 (V)\n" + rows("{t},{v}"),
+    "capitals": "TIME (MS),CH1 (MV)\n" + rows("{t},{v}", 1, 1000),
     "no header": rows("{t} {v}"),
     "title and footer": "Ring-down, second try\n\nTime [ms];CH1 [mV]\n"
     + rows("{t};{v}", 1, 1000, ",")

@@ -47,6 +47,8 @@ def read_unit(text: str) -> Unit | None:
         return Unit("s", 60.0 if text == "min" else 3600.0)
     for word, prefix in _WORDS.items():
         text = re.sub(f"(?i)^{word}", prefix, text)
+    if re.fullmatch("[MUN][SsVA]", text):  # a heading in capitals; no circuit here has megaseconds or megavolts
+        text = text[0].lower() + text[1]
     for symbol, spellings in _SCALED:
         if match := re.fullmatch(f"([{''.join(PREFIXES)}]?)(?:{spellings})", text):
             return Unit(symbol, 10.0 ** PREFIXES[match[1]])
