@@ -229,7 +229,7 @@ class _Tuner:
         )
 
     def _exponent(self, orbit: OrbitHandler, hold: Control, trial: Control, count: int) -> Mode | None:
-        nudge = 0.3 * orbit.size * self._order / (self._input_gain * orbit.period)
+        nudge = 0.1 * orbit.size * self._order / (self._input_gain * orbit.period)
         with self._session.continuous():
             pieces = orbit.pieces(hold, trial, count, nudge) if orbit.recover(hold) else None
         found = exponent_of(pieces, orbit.period, orbit.floor * orbit.size) if pieces else None

@@ -15,7 +15,7 @@ from tdas.base.units import show
 from tdas.experiment.handling import Handler
 
 _PROBES = ((0.01, 16), (0.04, 20), (0.15, 24), (0.5, 24), (0.95, 60))  # share of the headroom, and periods
-_GENTLE_PROBES = ((0.002, 20), (0.01, 40), (0.03, 60))  # a chaotic attractor may have a narrow basin
+_GENTLE_PROBES = ((0.002, 20), (0.01, 40), (0.03, 60), (0.05, 200))  # a chaotic attractor may have a narrow basin
 _TELLING = 0.1  # of the amplitude, per radian: a probe this strong shows the phase through any nonlinearity
 _ATTEMPTS = (
     (0.06, 1, 0),
