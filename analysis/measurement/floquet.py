@@ -102,9 +102,9 @@ def exponent_of(pieces: Sequence[Array], period: float, noise: float) -> Mode | 
     if not fits:
         return None
     gaps = [abs(wide.value.real - narrow.value.real) for wide, narrow in itertools.pairwise(fits)]
-    totals = [
-        math.hypot(fit.error.real, gap) for fit, gap in zip(fits, [*gaps, 2 * gaps[-1] if gaps else 0.0], strict=True)
-    ]
+    # The narrowest has none to be checked by. But if it is surer than the wider one, that one is to blame for the gap.
+    gaps.append(2 * gaps[-1] * min(fits[-1].error.real / (fits[-2].error.real + 1e-300), 1) if gaps else 0.0)
+    totals = [math.hypot(fit.error.real, gap) for fit, gap in zip(fits, gaps, strict=True)]
     best = fits[place := int(np.argmin(totals))]
     error = math.hypot(totals[place], _NONLINEAR * best.value.real)
     if not _is_informative(best.value.real, error):
