@@ -113,6 +113,8 @@ class _Handler(BaseHTTPRequestHandler):
                     self.server.told_the_end.set()
             except TdasError as error:
                 self._json(503, {"error": str(error)})
+            except Exception as error:  # the log changes as it is read; the page asks again, and greys if this lasts
+                self._json(503, {"error": f"The log could not be read just now: {error!r}"})
         elif route is not None:
             self._json(404, {"error": "There is no such page."})
 
