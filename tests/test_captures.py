@@ -139,3 +139,37 @@ def test_the_reader_for_large_files_gives_the_same(shape, monkeypatch):
     assert opened(text).input.tolist() == [[value, 7] for value in VALUES]
     if " {v}" not in shape:
         assert np.isnan(opened(text.replace("0.125000", "").replace("0,125000", "").replace("+\t", "\t")).input[3, 0])
+
+
+COUNTS = [912, 905, 874, 830, 771, 702]
+LOGGED = {  # the heading, and a row from its number, its time in ms and its reading
+    "unit inside the heading": ("Time (ms) Run #1,U Run #1\n", "{ms},{v}"),
+    "wide brackets": ("Time （ms）,U\n", "{ms},{v}"),
+    "millis": ("millis,A0\n", "{ms},{v}"),
+    "micros": ("micros,A0\n", "{ms}000,{v}"),
+    "labels": ("", "millis:{ms},A0:{v}"),
+    "numeric comment": ("# 3 2 1\ntime (ms),U\n", "{ms},{v}"),
+    "fractional seconds": ("Seconds,Fractional Seconds,U\n", "0,0.0{n},{v}"),
+}
+
+
+@pytest.mark.parametrize("kind", LOGGED)
+def test_the_output_of_loggers(kind):
+    heading, row = LOGGED[kind]
+    capture = opened(heading + "".join(row.format(n=n, ms=10 * n, v=v) + "\n" for n, v in enumerate(COUNTS)))
+    assert capture.time - capture.time[0] == pytest.approx(np.arange(6) / 100)
+    assert capture.input.tolist() == [[count] for count in COUNTS]
+
+
+def test_a_pair_after_a_stamp_is_no_decimal_number():
+    capture = opened("".join(f"12:00:{n / 100:06.3f} -> {10 * n},{COUNTS[n % 6]}\n" for n in range(300)))
+    assert (capture.time[-1], capture.input[:6].tolist()) == (pytest.approx(2.99), [[count] for count in COUNTS])
+
+
+def test_a_repeated_time_column_is_no_channel():
+    assert opened(rows("{t} {v} {t} {v}")).input.shape == (6, 2)
+
+
+def test_an_empty_time_cell_is_named():
+    with pytest.raises(InputError, match="time cell of sample 3 is empty"):
+        opened("time (s),v\n" + rows("{t},{v}").replace("0.002000", ""))

@@ -82,3 +82,23 @@ def test_the_notebook():
     shown = [output.get("data", {}) for cell in book.cells for output in cell.get("outputs", ())]
     assert any("agrees" in data.get("text/html", "") for data in shown)
     assert any("image/png" in data for data in shown)
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [("run exp.toml --set gain=3", "control.gain"), ("sweep exp.toml --gain 1 --delay 20:200ms:5", "unit")],
+)
+def test_a_slip_is_named(line, words):
+    write()
+    assert words in tdas(line, 2)["error"]
+
+
+def test_a_safe_value_at_a_limit_gets_a_warning(capsys):
+    write({"outputs.limits": [0, 5], "loop.duration": 0.1})
+    tdas("run exp.toml")
+    assert "limit" in capsys.readouterr().err
+
+
+def test_nxcheck_finds_no_error(log):
+    validate = pytest.importorskip("nexusformat.nexus")
+    assert validate.nxload("run.h5").check()[1] == 0
