@@ -10,7 +10,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Any
 
 from tdas.base.children import dismiss, spawn
 from tdas.base.errors import InputError
@@ -22,6 +22,7 @@ from tdas.mock_instruments.device import Device
 from tdas.mock_instruments.generators import Keysight33500B, RedPitaya, RigolDG1000Z, SiglentSDG
 from tdas.mock_instruments.meters import Keithley2400, Keithley2450, Keysight34401A, Keysight34461A
 from tdas.mock_instruments.scpi import Generic
+from tdas.mock_instruments.serving import Serving
 
 DEVICES: dict[str, type[Device]] = {
     "generic": Generic,
@@ -41,7 +42,7 @@ FAULTS = ("silence", "late", "cut", "garbage", "nan", "overload", "extra", "disc
 _NAP = 0.05  # s between looks at whether to stop
 
 
-class MockServer:
+class MockServer(Serving):
     """One mock instrument, by its profile's name or `serial` or `firmata`, served by threads of this process.
 
     It listens on 127.0.0.1 (`port` 0 takes a free one), or with `serial` on a pseudo-terminal, as the two
@@ -51,7 +52,6 @@ class MockServer:
     def __init__(self, bench: Bench, device: str = "generic", *, port: int = 0, serial: bool = False) -> None:
         self.bench, self.device = bench, DEVICES[choose(device, DEVICES, "mock device")](bench)
         self._faults: deque[tuple[str, float] | None] = deque()
-        self._stopped = threading.Event()
         bench.circuit.observe()
         is_board = device in ("serial", "firmata")
         self.device.on_serial = serial or is_board
@@ -61,8 +61,7 @@ class MockServer:
         """The `[instruments.NAME]` table that reaches it."""
         if is_board:
             self.table = {"driver": device, "port": self._address}
-        self._thread = threading.Thread(target=serve, daemon=True)
-        self._thread.start()
+        self._begin(serve)
 
     def inject(self, fault: str, *, after: int = 0, count: int = 1, seconds: float = 0.3) -> None:
         """Spoil `count` readings, after so many good ones. A late or cut reply ends `seconds` later.
@@ -70,17 +69,6 @@ class MockServer:
         Faults: silence, late, cut, garbage, nan, overload, extra (a reply too many), disconnect, unplug (for good).
         """
         self._faults.extend([None] * after + [(choose(fault, FAULTS, "fault"), seconds)] * count)
-
-    def close(self) -> None:
-        """Stop serving. The bench is left as it is."""
-        self._stopped.set()
-        self._thread.join()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def _wait_for(self, source: Any) -> bool:
         """Wait until there is something to read, keeping the circuit up to date. False once stopped."""

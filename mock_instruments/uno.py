@@ -9,14 +9,14 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import threading
 import time
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from tdas import firmware
 from tdas.base.errors import InputError
 from tdas.mock_instruments.bench import Bench
+from tdas.mock_instruments.serving import Serving
 
 SUPPLY = 5.0
 _SLICE = 8000  # cycles, half a millisecond: the longest between looks at the port
@@ -57,7 +57,7 @@ def simulator() -> ctypes.CDLL:
     return loaded
 
 
-class SimulatedUno:
+class SimulatedUno(Serving):
     """Served by a thread of this process, in real time or as near to it as the computer allows. Use it in a `with`.
 
     It resets when its port is opened, as an Uno does. While D9 is released, resistors are taken to hold it at the
@@ -87,24 +87,12 @@ class SimulatedUno:
         self._port, name = _open_terminal()
         self.table: dict[str, Any] = {"driver": "board", "port": name}
         """The `[instruments.NAME]` table that reaches it."""
-        self._stopped, self._is_open = threading.Event(), False
-        self._thread = threading.Thread(target=self._serve, daemon=True)
-        self._thread.start()
+        self._is_open = False
+        self._begin(self._serve)
 
     def hang(self) -> None:
         """Send the firmware's main loop into an endless one."""
         self._library.uno_hang(self._handle)
-
-    def close(self) -> None:
-        """Stop serving."""
-        self._stopped.set()
-        self._thread.join()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def _serve(self) -> None:
         run, chip, bench = self._library.uno_run, self.chip, self.bench
