@@ -194,6 +194,7 @@ class ApproximateOrbit(Orbit):
         """
         gains = np.array([control.gain for control, _ in trials])
 
+        @functools.cache
         def misses(chi: float) -> Array:
             return np.array([cls(period, free, chi).exponents(control)[0].real - rate for control, rate in trials])
 
