@@ -2,7 +2,8 @@
  *
  * usage: uno FIRMWARE.hex SHARED GROWTH_RATE OMEGA
  * It prints the name of its serial port, and keeps two doubles in the file SHARED up to date:
- * the simulated time, and the mean voltage on pin 9.
+ * the simulated time, and the mean voltage on pin 9. Past the time in a third, it crawls unless its serial port is busy,
+ * so that a busy computer adds next to no latency.
  */
 #define _GNU_SOURCE
 #include <avr_adc.h>
@@ -18,11 +19,12 @@
 #include <termios.h>
 #include <unistd.h>
 
-enum { PORTB = 0x25, TCCR1A = 0x80, OCR1A = 0x88, CYCLES = 1600 };
-static int port, ready = 1;
+enum { PORTB = 0x25, TCCR1A = 0x80, OCR1A = 0x88, CYCLES = 1600, PATIENCE = 15 /* steps of 0.1 ms */ };
+static int port, ready = 1, idle;
 
 static void sent(avr_irq_t *irq, uint32_t value, void *unused) {
     unsigned char byte = value;
+    idle = 0;
     if (write(port, &byte, 1) < 0) return; /* nobody is listening */
 }
 
@@ -36,7 +38,7 @@ int main(int count, char **argument) {
     uint32_t size, start, flags = 0;
     uint8_t *code = read_ihex_file(argument[1], &size, &start);
     avr_loadcode(avr, code, size, start);
-    volatile double *shared = mmap(NULL, 16, PROT_WRITE, MAP_SHARED, open(argument[2], O_RDWR), 0);
+    volatile double *shared = mmap(NULL, 24, PROT_READ | PROT_WRITE, MAP_SHARED, open(argument[2], O_RDWR), 0);
 
     struct termios raw;
     port = posix_openpt(O_RDWR | O_NOCTTY | O_NONBLOCK);
@@ -62,7 +64,11 @@ int main(int count, char **argument) {
     for (avr_cycle_count_t next = CYCLES; getppid() == parent; next += CYCLES) {
         while (avr->cycle < next) avr_run(avr);
         unsigned char byte;
-        while (ready && read(port, &byte, 1) == 1) avr_raise_irq(uart + UART_IRQ_INPUT, byte);
+        idle++;
+        for (int naps = 0; naps < 30; naps++, usleep(100)) {
+            for (; ready && read(port, &byte, 1) == 1; idle = 0) avr_raise_irq(uart + UART_IRQ_INPUT, byte);
+            if (idle < PATIENCE || shared[0] < shared[2]) break;
+        }
         int modulated = avr->data[TCCR1A] & 0x80;
         double volts = modulated ? avr->data[OCR1A] * 5.0 / 255 : 5.0 * (avr->data[PORTB] >> 1 & 1);
         if (modulated) { /* the circuit waits for the first PWM value */
