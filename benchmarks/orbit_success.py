@@ -3,6 +3,7 @@
 The truth comes from the circuits' equations, which tune never sees.
 """
 
+import dataclasses
 import multiprocessing
 import random
 import sys
@@ -12,7 +13,7 @@ import numpy as np
 
 from tdas.base import NoSolutionError
 from tdas.controller import Control
-from tdas.experiment import Experiment, tune
+from tdas.experiment import Experiment, Session, tune
 from tdas.experiment.stated_orbit import stated_orbit
 
 
@@ -55,6 +56,16 @@ def can_be_held(orbit, lag):
     return False
 
 
+def holds_in_a_run(experiment):
+    """Whether the tuned file, switched on in the midst of chaos, leaves next to no force within 200 periods."""
+    control, (probe,), (drive,) = experiment.control, experiment.inputs, experiment.outputs
+    late = dataclasses.replace(experiment, control=dataclasses.replace(control, start=30 * control.delay))
+    with Session(late) as session, session.continuous():
+        session.advance(220 * control.delay)
+        last = session.acquire(10 * control.delay)
+    return bool(last.output.std() / abs(drive.scale) < 0.02 * abs(control.gain * probe.scale) * last.input.std())
+
+
 def outcome(seed):
     experiment, orbit, lag, factor = case(seed)
     name, began = (
@@ -79,12 +90,20 @@ def outcome(seed):
         if mode
     ]
     held = miss < 0.002 and tuned.remaining_force < 0.01 and truths[1] < 0
+    runs = held and holds_in_a_run(tuned.experiment)
     print(
         f"{name}: {tuned.periods:.0f} periods, delay off by {miss:.3%}, force {tuned.remaining_force:.2%}, "
         f"errors off by {np.round(scores, 1)}",
         flush=True,
     )
-    return {"holdable": True, "held": held, "periods": tuned.periods, "seconds": seconds, "scores": scores}
+    return {
+        "holdable": True,
+        "held": held,
+        "runs": runs,
+        "periods": tuned.periods,
+        "seconds": seconds,
+        "scores": scores,
+    }
 
 
 if __name__ == "__main__":
@@ -93,6 +112,7 @@ if __name__ == "__main__":
         results = pool.map(outcome, range(first, first + count), chunksize=1)
     held, scores = [r for r in results if r["held"]], np.abs([z for r in results for z in r.get("scores", ())])
     print(f"held {len(held)} of {sum(r['holdable'] for r in results)} that can be held, of {count}")
+    print(f"of those, {sum(r['runs'] for r in held)} hold in a run of the tuned file")
     for key in ("periods", "seconds"):
         print(f"{key}: median {np.median([r[key] for r in held]):.0f}, at most {max(r[key] for r in held):.0f}")
     print(f"95 % intervals that cover: {(scores < 1.96).sum()} of {len(scores)}")

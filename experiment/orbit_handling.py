@@ -4,7 +4,6 @@ The caller keeps the session `continuous` around each method.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -23,22 +22,10 @@ _ESCAPING = 1.12  # times the free motion's reach: further out, a chaotic circui
 _REMEMBERED = 28  # periods of the signal; more than the longest piece
 _LOOKS = 6  # in a turn
 _LONGEST_WAIT = 30  # periods, for a close return
-_STRAYED = 2.5  # times the difference at a close return
 _STEADY = 4  # periods for which an orbit must repeat
 _DRIFT = 0.04  # of the delay: a cycle whose own period is further off is of the loop's making
 _MATCHED = 2e-4  # of the period
 _EXCURSION = 0.12  # the mismatch that a piece should reach: clear of the noise, and still linear
-
-
-class Attempt(NamedTuple):
-    """How a setting did."""
-
-    control: Control
-    lasted: float
-    """For how many periods it kept the signal near the orbit."""
-    caught: bool
-    escaped: bool = False
-    """Whether it drove the signal beyond the free motion's reach."""
 
 
 class OrbitHandler:
@@ -128,44 +115,38 @@ class OrbitHandler:
             and not any(seen.repeats_within(parts) for parts in range(2, self._order + 1) if self._order % parts == 0)
         )
 
-    def attempt(self, control: Control, patience: int, limit: int = 120, *, follow: bool = False) -> Attempt:
-        """Run a setting until it has caught the orbit, or has come no nearer for `patience` periods.
+    def attempt(self, control: Control, patience: int, limit: int = 120, *, follow: bool = False) -> Control | None:
+        """Run a setting, and return it once it has caught the orbit. None if it comes no nearer for `patience` periods.
 
         With `follow`, the delay moves after the signal's period once that is nearly steady.
         """
-        within = math.inf
         if self.waits and not self.is_on_orbit(self.strobe(3), 2):
             self._await_return()
-            within = max(self._difference() + NEAR, min(_STRAYED * self._difference(), 3 * NEAR), 2 * NEAR)
         self.apply(control)
-        start, levels, best, since = self.circuit.session.time, list[float](), math.inf, 0
-        while len(levels) < limit and len(levels) - since < patience and self.run(1, within):
+        levels, best, since = list[float](), math.inf, 0
+        while len(levels) < limit and len(levels) - since < patience and self.run(1):
             seen = self.strobe(_STEADY + 1)
             if len(levels) >= _STEADY and self.is_on_orbit(seen):
-                return Attempt(control, len(levels), True)
+                return control
             levels.append(float(seen.mismatch[-1]) if seen else 1.0)
             if len(levels) >= _STEADY and (level := float(np.mean(levels[-_STEADY:]))) < 0.8 * best:
                 best, since = level, len(levels) * (level < NEAR)
             if follow and seen and len(levels) % _STEADY == 0 and seen.mismatch[-3:].max() < NEAR / 3:
                 self.period = seen.own_period(2)  # a close return gives it only roughly
                 self.apply(control := control.changed({"delay": self.period}))
-        escaped = not self._bounds[0] <= self._signal[-1] <= self._bounds[1]
-        lasted = (self.circuit.session.time - start) / self.period
-        if escaped and not self.waits:  # the next setting must not start from out there
-            self.circuit.session.retune(enabled=False)
+        if not self.waits and not self._bounds[0] <= self._signal[-1] <= self._bounds[1]:
+            self.circuit.session.retune(enabled=False)  # the next setting must not start from out there
             self.circuit.step(_REMEMBERED * self.period)
             self._gather()
             self._require_chaos()
-        return Attempt(
-            control, lasted if self.waits else min(lasted, 1 / (float(np.mean(levels or [1.0])) + 1e-9)), False, escaped
-        )
+        return None
 
     def match_delay(self, control: Control) -> Control | None:
         """Move the delay to the period that the circuit then has (Kittel, Parisi and Pyragas 1995). None if lost."""
         tries, settling = list[tuple[float, float]](), 14 / (1 - control.memory / 2)
         for _ in range(8):
             self.apply(control)
-            if not (self.run(settling) and (self.is_on_orbit(self.strobe(5)) or self.attempt(control, 20).caught)):
+            if not (self.run(settling) and (self.is_on_orbit(self.strobe(5)) or self.attempt(control, 20))):
                 return None
             seen = self.strobe(9)
             assert seen
@@ -217,7 +198,7 @@ class OrbitHandler:
             if periods > 1 and self.is_on_orbit(self.strobe(3), 2):
                 return True
         for count in range(8 if self.waits else 20):
-            if self.attempt(hold, 12 if self.waits else 15).caught:
+            if self.attempt(hold, 12 if self.waits else 15):
                 return True
             if not self.waits:  # the setting may hold another cycle too, so start afresh
                 self.circuit.session.retune(enabled=False)

@@ -1,8 +1,7 @@
 """From an unknown chaotic circuit to a held periodic orbit. docs/orbits.md describes the steps."""
 
 import dataclasses
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,23 +19,18 @@ from tdas.base.units import show
 from tdas.controller.settings import Control
 from tdas.experiment.board_handling import handler_for
 from tdas.experiment.model import Experiment
-from tdas.experiment.orbit_handling import Attempt, OrbitHandler
-from tdas.experiment.quenching import max_gain, probe
+from tdas.experiment.orbit_handling import OrbitHandler
+from tdas.experiment.orbit_learning import Learner
+from tdas.experiment.orbit_search import alike, best_settings, catch, describe
 from tdas.experiment.session import Session, SessionOptions
 
-_WATCHES = (60, 100, 100)  # turns of free motion, until a return is as close as _SURE
-_SURE = 0.08
+_WATCHES = (60, 100, 100)  # turns of free motion, until there is a close return
 _FEWEST_TICKS = 12  # in a turn
-_RUNG = 1.5  # from one gain to the next
-_STRENGTHS = 0.33 * _RUNG ** np.arange(14)  # gain × input gain × period; about 1 does where the drive reaches well
-_KINDS = ((0.0, 0.0), (0.5, 0.0), (0.75, 0.0), (0.3, 0.25), (0.5, 0.0), (0.3, 0.75))  # memory; added latency in turns
-_BOTH_SIGNS = 3  # rungs
 _NONINVASIVE = 0.005  # of gain × signal: if more force is left, the delay is matched once more
-_PATIENCE = 8  # periods without progress
-_AT_ONCE = 0.6  # periods: a gain that strays sooner, twice running, is too large
-_MOST_PERIODS = 1400  # for the search
+_HELD_PROBE = 100  # turns
+_TAPS = 4
 _RELEASES = 6
-_STEP = 1.3  # between the gains at which the exponent is measured
+_OTHER_GAINS = (0.8, 0.6, 1.25)  # times the chosen one
 
 
 @dataclass(frozen=True, repr=False)
@@ -80,12 +74,10 @@ class OrbitTuning(Shown):
 
     def __str__(self) -> str:
         control = self.control
-        extras = f", memory {control.memory:g}" * bool(control.memory)
-        extras += f", latency {show(control.latency, 's')}" * bool(control.latency)
         lines = [
             f"orbit        period {self.order}, {show(control.delay, 's', 6)}",
             f"free         {self.free or 'not measured'}",
-            f"recommended  gain {control.gain:.4g}{extras}",
+            f"recommended  {describe(control)}",
             f"measured     {self.measured or 'too quick or quiet to fit'}",
             "other gains  " + ", ".join(f"{gain:.3g}: {rate:+.3g}/s" for gain, rate in self.trials),
             f"force left   {self.remaining_force:.2%} of gain × signal",
@@ -110,16 +102,16 @@ class _Tuner:
     def __init__(self, session: Session, order: int, say: Callable[[str], object]) -> None:
         self._session, self._order, self._listener, self.circuit = session, order, say, handler_for(session)
         self._notes: list[str] = []
-        self._input_gain = 1.0
+        self._nudge = 0.0
 
     def run(self, experiment: Experiment) -> OrbitTuning:
         """All the steps. `experiment` is the one to complete."""
-        orbit = self._watch()
-        hold = self._search(orbit)
+        learner = self._watch()
+        orbit, hold = catch(learner, self._say)
         self._say(f"Holding an orbit of {show(hold.delay, 's', 6)}. Releasing it, and trying other gains.")
+        control, measured = self._refine(orbit, learner, hold)
         free = self._exponent(orbit, hold, hold.changed({"enabled": False}), _RELEASES)
-        rates = self._walk(orbit, hold)
-        control = self._choose(hold, rates)
+        rates = self._other_gains(orbit, hold, control)
         if (remaining := self._remaining_force(orbit, control)) > _NONINVASIVE:
             with self._session.continuous():
                 control = orbit.match_delay(control) or control
@@ -127,7 +119,6 @@ class _Tuner:
             remaining = self._remaining_force(orbit, control)
         if remaining > 2 * _NONINVASIVE:
             self._notes.append(f"A force of {remaining:.1%} of gain × signal remains: noise, or a deformed orbit.")
-        measured = self._exponent(orbit, control, control, 4)
         if not self._catches(orbit, control):
             self._notes.append(
                 "Switched on at an arbitrary moment, this setting did not catch the orbit within 100 periods. "
@@ -154,7 +145,7 @@ class _Tuner:
         self._session.note(message)
         self._listener(message)
 
-    def _watch(self) -> OrbitHandler:
+    def _watch(self) -> Learner:
         circuit = self.circuit
         self._say("Watching the free circuit for close returns.")
         with self._session.continuous():
@@ -168,7 +159,7 @@ class _Tuner:
             record = circuit.gathered.cleaned().sound()
             returns = close_returns(record.time, record.signal)
             wanted = next((r for r in returns if r.order == self._order), None)
-            if wanted and wanted.mismatch < _SURE:
+            if wanted or self._order == 1:
                 break
         if wanted is None:  # a circuit on a doubled cycle never comes near the orbit that it has doubled from
             longer = next((r for r in returns if r.order % self._order == 0), None)
@@ -191,71 +182,34 @@ class _Tuner:
                 "too few readings",
             )
         self._say(f"It nearly repeats after {show(wanted.period, 's', 4)}.")
-        return OrbitHandler(circuit, wanted.period, self._order, wanted.size, record)
+        return Learner(circuit, record, wanted.period, self._order)
 
-    def _search(self, orbit: OrbitHandler) -> Control:
-        """Climb a ladder of gains of both signs, and look between the best rungs; then the same with memory."""
-        residue = probe(self.circuit, self._say, gently=True).residue
-        self._input_gain, attempts = abs(residue), list[Attempt]()
-        unit = math.copysign(1 / (self._input_gain * orbit.period), residue.real)
-        for memory, latency in _KINDS:
-            base = Control(0.0, orbit.period, latency * orbit.period / self._order, memory=memory)
-            self._say(
-                "Trying gains" + f" with memory {memory:g}" * bool(memory) + " and added latency" * bool(latency) + "."
-            )
-            tried: list[Attempt] = []
-            for gain in _ladder(unit, tried, max_gain(self.circuit)):
-                setting, patience = base.changed({"gain": float(f"{gain:.4g}")}), _PATIENCE * (1 if orbit.waits else 2)
-                with self._session.continuous():
-                    tried.append(orbit.attempt(setting, patience, follow=True))
-                    if tried[-1].caught and (matched := orbit.match_delay(tried[-1].control)):
-                        return matched
-                    orbit.period = base.delay
-            attempts += tried
-            if self._session.time > _MOST_PERIODS * orbit.period:
-                break
-        if not attempts:
-            raise NoSolutionError(
-                "The drive is too weak: any gain that could matter would fill the output's range with noise. Widen the "
-                "limits, or couple the drive more strongly.",
-                "not caught",
-            )
-        best = max(attempts, key=lambda attempt: attempt.lasted)
-        raise NoSolutionError(
-            f"None of {len(attempts)} settings caught the orbit of {show(orbit.period, 's', 4)}. The nearest was gain "
-            f"{best.control.gain:.3g} with memory {best.control.memory:g}, which stayed near it for {best.lasted:.0f} "
-            "periods. Try another probe or drive, less latency, or a circuit that is less chaotic.",
-            "not caught",
-        )
+    def _refine(self, orbit: OrbitHandler, learner: Learner, hold: Control) -> tuple[Control, Mode | None]:
+        """Probe the held orbit, which makes the model exact. Return the setting that then measures best."""
+        with self._session.continuous():
+            learner.probe(_HELD_PROBE)
+            orbit.recover(hold)
+        learner.period = hold.delay
+        learner.fit()
+        best = best_settings(learner)[0].control.changed({"delay": hold.delay})
+        self._nudge = learner.tap_size
+        measured = self._exponent(orbit, hold, hold, _TAPS)
+        if not alike(best, hold) and (other := self._exponent(orbit, hold, best, _TAPS)):
+            if other.rate + other.rate_error < (min(measured.rate, 0) if measured else 0):
+                return best, other
+        return hold, measured
 
     def _exponent(self, orbit: OrbitHandler, hold: Control, trial: Control, count: int) -> Mode | None:
-        nudge = 0.1 * orbit.size * self._order / (self._input_gain * orbit.period)
         with self._session.continuous():
-            pieces = orbit.pieces(hold, trial, count, nudge) if orbit.recover(hold) else None
+            pieces = orbit.pieces(hold, trial, count, self._nudge) if orbit.recover(hold) else None
         found = exponent_of(pieces, orbit.period, orbit.floor * orbit.size) if pieces else None
         return allow_for_memory(found, trial.memory * trial.active, orbit.period)
 
-    def _walk(self, orbit: OrbitHandler, hold: Control) -> dict[float, float]:
-        """The rates at gains on either side of the one that caught the orbit, until they get worse."""
-        rates: dict[float, float] = {}
-        for factor, first in ((_STEP, 0), (1 / _STEP, 1)):
-            for power in range(first, 5):
-                gain = float(f"{hold.gain * factor**power:.4g}")
-                found = self._exponent(orbit, hold, hold.changed({"gain": gain}), 2)
-                if found:
-                    rates[gain] = found.rate
-                if power and (not found or found.rate > 0.7 * min(rates.values())):
-                    break
-        return rates
-
-    def _choose(self, hold: Control, rates: dict[float, float]) -> Control:
-        """The gain that does best with its neighbours."""
-        gains = sorted(rates, key=abs)
-        padded = [0.0, *(rates[gain] for gain in gains), 0.0]
-        merits = {
-            gain: 2 * padded[at + 1] + padded[at] + padded[at + 2] for at, gain in enumerate(gains) if rates[gain] < 0
-        }
-        return hold.changed({"gain": min(merits, key=merits.__getitem__, default=hold.gain)})
+    def _other_gains(self, orbit: OrbitHandler, hold: Control, chosen: Control) -> dict[float, float]:
+        """The rates at gains on either side of the chosen one."""
+        gains = (float(f"{chosen.gain * factor:.4g}") for factor in _OTHER_GAINS)
+        modes = {gain: self._exponent(orbit, hold, chosen.changed({"gain": gain}), 2) for gain in gains}
+        return {gain: mode.rate for gain, mode in modes.items() if mode}
 
     def _catches(self, orbit: OrbitHandler, control: Control) -> bool:
         """Whether the setting finds the orbit when it is switched on at any moment, as in a run."""
@@ -263,7 +217,11 @@ class _Tuner:
         with self._session.continuous():
             self._session.retune(enabled=False)
             self.circuit.step(15 * orbit.period)
-            return any(orbit.attempt(control, 50).caught for _ in range(2))
+            try:
+                return any(orbit.attempt(control, 50) for _ in range(2))
+            except NoSolutionError as failure:
+                self._notes.append(str(failure))
+                return False
 
     def _remaining_force(self, orbit: OrbitHandler, control: Control) -> float:
         with self._session.continuous():
@@ -276,19 +234,3 @@ class _Tuner:
             self.circuit.step(10 * orbit.period)
         record = self.circuit.take().sound()
         return float(np.sqrt((record.force**2).mean()) / (abs(control.gain) * record.signal.std()))
-
-
-def _ladder(unit: float, tried: list[Attempt], largest: float) -> Iterator[float]:
-    """Gains to try. `tried` grows meanwhile, and says which sign to give up, and where to look more closely."""
-    gains = unit * _STRENGTHS[abs(unit) * _STRENGTHS < largest]
-    for gain in gains[:_BOTH_SIGNS]:
-        yield from (gain, -gain)
-    # A large gain of the wrong sign is what throws a circuit off, so the sign that did better climbs first.
-    for sign in sorted((1, -1), key=lambda sign: -sum(a.lasted for a in tried if a.control.gain * unit * sign > 0)):
-        hasty = 0
-        for gain in gains[_BOTH_SIGNS:]:
-            yield sign * gain
-            if (hasty := (hasty + 1) * (tried[-1].lasted < _AT_ONCE or tried[-1].escaped)) > 1:
-                break
-    for best in sorted(tried, key=lambda attempt: -attempt.lasted)[:2]:
-        yield from (best.control.gain * _RUNG**power for power in (0.5, -0.5, 0))

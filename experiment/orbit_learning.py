@@ -1,0 +1,87 @@
+"""Learning how a chaotic circuit answers a force near one of its orbits.
+
+A wrong gain can throw a circuit off its attractor for good. So the force is a faint random one, until a model says
+which gain is right.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from tdas.analysis.measurement.local_maps import periodic_plants
+from tdas.analysis.measurement.record import Record
+from tdas.analysis.periodic_plant import PeriodicPlant
+from tdas.base.errors import NoSolutionError
+from tdas.experiment.handling import Handler
+
+_FAINTEST, _STRONGEST = 0.001, 0.95  # probes, as shares of the headroom
+_LOUDER = (1.5, 4.0)  # from one probe to the next: at least, and at most
+_EFFECT = 0.02  # of the signal's rms: what a probe should do in half a turn. The motion hardly notices it
+_ABOVE_NOISE = 5.0  # and the same, over the noise
+_ANSWERS = 2.5  # standard errors of the response
+_PROBE = 40  # turns of each probe, while its size is sought
+_DRAWS = 8
+_TAP = 0.1  # the force of a tap, times the sensitivity, over the signal's rms
+
+
+class Learner:
+    """Starts from a record of the free motion, and the rough period of the orbit of `order` turns."""
+
+    def __init__(self, circuit: Handler, free: Record, period: float, order: int) -> None:
+        self.circuit, self.period, self.order = circuit, period, order
+        self._records, self._rms = [free], float(free.signal.std())
+        self._effect = min(max(_EFFECT * self._rms, _ABOVE_NOISE * circuit.noise), 5 * _EFFECT * self._rms)
+        self._size = _FAINTEST * circuit.headroom
+        self.plants: list[PeriodicPlant] = []
+        """The best fit to all the records, and others within its errors."""
+
+    @property
+    def seen(self) -> Record:
+        """All the records, joined."""
+        return Record(*map(np.concatenate, zip(*self._records, strict=True))).sound()
+
+    @property
+    def tap_size(self) -> float:
+        """A force for a tap on the held orbit, which leaves it in its linear range."""
+        return _TAP * self._rms * self._size / self._effect
+
+    def find_answer(self, say: Callable[[str], object]) -> None:
+        """Probe, harder each time, until the signal plainly answers."""
+        while True:
+            say(f"Probing with {100 * self._size / self.circuit.headroom:.2g} % of the output's range.")
+            self.probe(_PROBE)
+            self.fit()
+            best, *others = (plant.mean_response() for plant in self.plants)
+            error = math.sqrt(float(np.mean([((other - best) ** 2).sum() for other in others])))
+            answers = np.linalg.norm(best) > _ANSWERS * error
+            # The drawn plants overstate a weak answer, which errs on the side of caution.
+            factor = self._effect / (self._size * float(np.mean([plant.sensitivity for plant in self.plants])) + 1e-300)
+            at_limit = self._size >= _STRONGEST * self.circuit.headroom
+            if answers and (factor < _LOUDER[1] or at_limit):
+                self.scale_probe(factor)
+                return
+            if at_limit:
+                raise NoSolutionError(
+                    f"Within half a turn, the signal shows no trace of a random probe of {100 * _STRONGEST:g} % of the "
+                    "output's range. The output is not connected, is far too weak, or is too late. Check the wiring "
+                    "and the channel; `tdas check --move-outputs` tests the instruments.",
+                    "not connected",
+                )
+            self.scale_probe(float(np.clip(factor, *_LOUDER)))
+
+    def scale_probe(self, factor: float) -> None:
+        """Make it stronger or weaker."""
+        self._size = min(factor * self._size, _STRONGEST * self.circuit.headroom)
+
+    def probe(self, turns: int) -> None:
+        """Add a random force for so many turns, and keep the record."""
+        with self.circuit.session.continuous():
+            self.circuit.take()
+            self.circuit.dither(self._size, turns)
+        self._records.append(self.circuit.take().cleaned())
+
+    def fit(self) -> None:
+        """Bring `plants` and `period` up to date. That is too slow for a `continuous` session."""
+        self.plants = periodic_plants(self._records, self.period, self.order, self._effect / self._size, _DRAWS)
+        self.period = self.plants[0].period
