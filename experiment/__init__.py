@@ -6,7 +6,7 @@ from tdas.experiment.checking import Check, check
 from tdas.experiment.file import load_experiment
 from tdas.experiment.model import Experiment, Loop
 from tdas.experiment.offline import analyze, replay
-from tdas.experiment.orbit_tuning import OrbitTuning
+from tdas.experiment.orbit_result import OrbitTuning
 from tdas.experiment.result import RunEnded, RunResult
 from tdas.experiment.session import Session, run
 from tdas.experiment.sweeping import sweep

@@ -21,7 +21,10 @@ from tdas.experiment.handling import Handler
 _ESCAPING = 1.12  # times the free motion's reach: further out, a chaotic circuit may never come back
 _REMEMBERED = 28  # periods of the signal; more than the longest piece
 _LOOKS = 6  # in a turn
+_PHASES = 96  # in a turn, at which the signal is compared with the orbit
 _LONGEST_WAIT = 30  # periods, for a close return
+_CLOSE = 0.08  # of the orbit's rms
+_RELENTING = 1.06  # on the closeness that is asked for, with each period of that wait
 _STEADY = 4  # periods for which an orbit must repeat
 _DRIFT = 0.04  # of the delay: a cycle whose own period is further off is of the loop's making
 _MATCHED = 2e-4  # of the period
@@ -29,20 +32,19 @@ _EXCURSION = 0.12  # the mismatch that a piece should reach: clear of the noise,
 
 
 class OrbitHandler:
-    """`size` is the orbit's rms, as far as it is known; `free` a record of the motion without control.
+    """`shape` is the orbit's signal at even steps, as far as it is known; `free` a record without control.
 
-    A wrong gain can throw a chaotic circuit off its attractor for good. So a setting is switched on at a close return,
-    where its force is small, and off again as soon as the signal strays. Through the board there is no time for that.
+    A setting is switched on at a close return, where its force is small, and off again if the signal goes beyond the
+    free motion's reach. Through the board there is no time to wait for a return.
     """
 
-    def __init__(self, circuit: Handler, period: float, order: int, size: float, free: Record) -> None:
+    def __init__(self, circuit: Handler, period: float, order: int, shape: Array, free: Record) -> None:
+        size = float(shape.std())
         self.circuit, self.period, self._order, self.size = circuit, period, order, size
+        self._shape = scipy.signal.resample(shape, _PHASES * order)
         middle, half = (free.signal.min() + free.signal.max()) / 2, np.ptp(free.signal) / 2
         self._bounds = middle - _ESCAPING * half, middle + _ESCAPING * half
         self._time, self._signal = np.empty(0), np.empty(0)
-        change = free.signal - np.interp(free.time - period, free.time, free.signal)
-        power = scipy.ndimage.uniform_filter1d(change**2, self._window)
-        self._close = max(math.sqrt(abs(np.percentile(power, 12))) / size, NEAR / 2)
         self.waits = not circuit.session.board
         """Whether `attempt` waits for a close return."""
         self._sign, self._nudge = 1.0, 0.0
@@ -75,6 +77,13 @@ class OrbitHandler:
             return 1.0
         return math.sqrt(((signal[late] - np.interp(time[late] - self.period, time, signal)) ** 2).mean()) / self.size
 
+    def _distance(self) -> float:
+        """The rms of the last period less the orbit, at the best phase, over the orbit's."""
+        times = self._time[-1] + self.period * np.linspace(-1, 0, len(self._shape), endpoint=False)
+        shifted = scipy.linalg.circulant(self._shape).T
+        squares = (shifted - np.interp(times, self._time, self._signal)) ** 2
+        return math.sqrt(squares.mean(axis=1).min()) / self.size
+
     def _await_return(self) -> None:
         self.circuit.session.retune(enabled=False)
         looks = _LOOKS * self._order
@@ -85,7 +94,7 @@ class OrbitHandler:
                 if not inside and look > 3 * looks:  # it runs free on a twin of the attractor, as Chua's circuit can
                     margin = (_ESCAPING - 1) * np.ptp(last)
                     self._bounds = min(self._bounds[0], last.min() - margin), max(self._bounds[1], last.max() + margin)
-                if inside and self._difference() < self._close * 1.03 ** (look / looks):
+                if inside and min(2 * self._difference(), self._distance()) < _CLOSE * _RELENTING ** (look / looks):
                     return
         self._require_chaos()
 
@@ -115,12 +124,15 @@ class OrbitHandler:
             and not any(seen.repeats_within(parts) for parts in range(2, self._order + 1) if self._order % parts == 0)
         )
 
-    def attempt(self, control: Control, patience: int, limit: int = 120, *, follow: bool = False) -> Control | None:
+    def attempt(
+        self, control: Control, patience: int, limit: int = 120, *, follow: bool = False, wait: bool = True
+    ) -> Control | None:
         """Run a setting, and return it once it has caught the orbit. None if it comes no nearer for `patience` periods.
 
-        With `follow`, the delay moves after the signal's period once that is nearly steady.
+        With `follow`, the delay moves after the signal's period once that is nearly steady. With `wait`, it is
+        switched on at a close return.
         """
-        if self.waits and not self.is_on_orbit(self.strobe(3), 2):
+        if wait and self.waits and not self.is_on_orbit(self.strobe(3), 2):
             self._await_return()
         self.apply(control)
         levels, best, since = list[float](), math.inf, 0
@@ -135,11 +147,15 @@ class OrbitHandler:
                 self.period = seen.own_period(2)  # a close return gives it only roughly
                 self.apply(control := control.changed({"delay": self.period}))
         if not self.waits and not self._bounds[0] <= self._signal[-1] <= self._bounds[1]:
-            self.circuit.session.retune(enabled=False)  # the next setting must not start from out there
-            self.circuit.step(_REMEMBERED * self.period)
-            self._gather()
+            self.release(_REMEMBERED)  # the next setting must not start from out there
             self._require_chaos()
         return None
+
+    def release(self, periods: float) -> None:
+        """Let the circuit run free."""
+        self.circuit.session.retune(enabled=False)
+        self.circuit.step(periods * self.period)
+        self._gather()
 
     def match_delay(self, control: Control) -> Control | None:
         """Move the delay to the period that the circuit then has (Kittel, Parisi and Pyragas 1995). None if lost."""
@@ -201,8 +217,7 @@ class OrbitHandler:
             if self.attempt(hold, 12 if self.waits else 15):
                 return True
             if not self.waits:  # the setting may hold another cycle too, so start afresh
-                self.circuit.session.retune(enabled=False)
-                self.run(8 + count)
+                self.release(8 + count)
         return False
 
     def pieces(self, hold: Control, trial: Control, count: int, nudge: float) -> list[Array] | None:

@@ -4,7 +4,6 @@ A wrong gain can throw a circuit off its attractor for good. So the force is a f
 which gain is right.
 """
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -18,10 +17,10 @@ from tdas.experiment.handling import Handler
 _FAINTEST, _STRONGEST = 0.001, 0.95  # probes, as shares of the headroom
 _LOUDER = (1.5, 4.0)  # from one probe to the next: at least, and at most
 _EFFECT = 0.02  # of the signal's rms: what a probe should do in half a turn. The motion hardly notices it
-_ABOVE_NOISE = 5.0  # and the same, over the noise
-_ANSWERS = 2.5  # standard errors of the response
+_ABOVE_NOISE = 15.0  # and the same, over the noise
+_ANSWERS = 5.0  # standard errors of the response, at any one lag
 _PROBE = 40  # turns of each probe, while its size is sought
-_DRAWS = 8
+_DRAWS = 32
 _TAP = 0.1  # the force of a tap, times the sensitivity, over the signal's rms
 
 
@@ -53,8 +52,8 @@ class Learner:
             self.probe(_PROBE)
             self.fit()
             best, *others = (plant.mean_response() for plant in self.plants)
-            error = math.sqrt(float(np.mean([((other - best) ** 2).sum() for other in others])))
-            answers = np.linalg.norm(best) > _ANSWERS * error
+            errors = np.std(others, axis=0)
+            answers = bool((np.abs(best) > _ANSWERS * errors).any())
             # The drawn plants overstate a weak answer, which errs on the side of caution.
             factor = self._effect / (self._size * float(np.mean([plant.sensitivity for plant in self.plants])) + 1e-300)
             at_limit = self._size >= _STRONGEST * self.circuit.headroom

@@ -4,23 +4,25 @@ from tdas.base.errors import NoSolutionError
 from tdas.controller.settings import Control
 from tdas.experiment.board_handling import handler_for
 from tdas.experiment.orbit_handling import OrbitHandler
-from tdas.experiment.quenching import probe
+from tdas.experiment.orbit_learning import Learner
 from tdas.experiment.session import Session
 
 _RUN = 16  # periods of each setting
 
 
 class OrbitMeter:
-    """The caller keeps the session `continuous`. `hold` is a setting that catches the orbit."""
+    """The caller keeps the session `continuous` around `measure`. `hold` is a setting that catches the orbit."""
 
     def __init__(self, session: Session, hold: Control) -> None:
         self._hold, circuit = hold, handler_for(session)
-        circuit.watch_chaos()
+        with session.continuous():
+            circuit.watch_chaos()
         free = circuit.take().sound()
         order = max(round(hold.delay / circuit.period), 1)
-        input_gain = abs(probe(circuit, session.note, gently=True).residue)
-        self._orbit = OrbitHandler(circuit, hold.delay, order, float(free.signal.std()), free)
-        self._nudge = 0.15 * self._orbit.size * order / (input_gain * hold.delay)
+        learner = Learner(circuit, free, hold.delay, order)
+        learner.find_answer(session.note)
+        self._orbit = OrbitHandler(circuit, hold.delay, order, learner.plants[0].signal, learner.seen)
+        self._nudge = learner.tap_size
 
     def measure(self, gain: float, delay: float) -> tuple[int, int]:
         """Try a setting, and return the ticks at which it began and ended."""

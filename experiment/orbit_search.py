@@ -33,8 +33,7 @@ def catch(learner: Learner, say: Callable[[str], object]) -> tuple[OrbitHandler,
         learner.probe(_ROUND)
         learner.fit()
         settings = best_settings(learner)
-        size = float(learner.plants[0].signal.std())
-        orbit = OrbitHandler(learner.circuit, learner.period, learner.order, size, learner.seen)
+        orbit = OrbitHandler(learner.circuit, learner.period, learner.order, learner.plants[0].signal, learner.seen)
         for _ in range(_TRIES):
             if (setting := min(settings, key=prospect)).e_folds > rounds * _WORTH_A_TRY:
                 break

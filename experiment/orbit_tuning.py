@@ -1,9 +1,8 @@
 """From an unknown chaotic circuit to a held periodic orbit. docs/orbits.md describes the steps."""
 
 import dataclasses
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,8 +10,9 @@ from tdas.analysis.measurement.floquet import allow_for_memory, exponent_of
 from tdas.analysis.measurement.glance import noise_of
 from tdas.analysis.measurement.modes import Mode
 from tdas.analysis.measurement.strobe import Return, close_returns
+from tdas.analysis.periodic_plant import PeriodicPlant
 from tdas.analysis.prediction.orbits import ApproximateOrbit
-from tdas.base.display import Rows, Shown, flat
+from tdas.analysis.prediction.periodic_design import rate_of
 from tdas.base.errors import NoSolutionError
 from tdas.base.files import PathLike
 from tdas.base.units import show
@@ -21,6 +21,7 @@ from tdas.experiment.board_handling import handler_for
 from tdas.experiment.model import Experiment
 from tdas.experiment.orbit_handling import OrbitHandler
 from tdas.experiment.orbit_learning import Learner
+from tdas.experiment.orbit_result import OrbitTuning
 from tdas.experiment.orbit_search import alike, best_settings, catch, describe
 from tdas.experiment.session import Session, SessionOptions
 
@@ -29,60 +30,13 @@ _FEWEST_TICKS = 12  # in a turn
 _NONINVASIVE = 0.005  # of gain × signal: if more force is left, the delay is matched once more
 _HELD_PROBE = 100  # turns
 _TAPS = 4
+_SAME_DELAY = 3e-4  # of the period
+_CLEARLY_LESS = 0.8  # of a remaining force; noise alone may account for a smaller change
+_SETTLING = 20  # periods
+_RUN = 200  # periods that the tuned file runs for, unless it has a duration
 _RELEASES = 6
+_LOST = 15  # periods without control, after which the circuit is anywhere on its attractor
 _OTHER_GAINS = (0.8, 0.6, 1.25)  # times the chosen one
-
-
-@dataclass(frozen=True, repr=False)
-class OrbitTuning(Shown):
-    """What `tune` found of an orbit. The exponents are Floquet exponents."""
-
-    order: int
-    control: Control
-    free: Mode | None
-    """Of the orbit without control."""
-    measured: Mode | None
-    """Under the setting."""
-    remaining_force: float
-    """Its rms, over the gain times the signal's."""
-    trials: tuple[tuple[float, float], ...]
-    """Each gain that was measured, with its rate."""
-    periods: float
-    """How long it all took, in periods of the orbit."""
-    experiment: Experiment = dataclasses.field(repr=False)
-    """The experiment with its `[control]` and `[orbit]` filled in."""
-    notes: tuple[str, ...] = ()
-
-    def summary(self) -> dict[str, Any]:
-        """As `tdas tune --orbit N --json` prints it."""
-        control, free = self.control, self.free
-        return {
-            "orbit": self.order,
-            "period": control.delay,
-            **{key: getattr(control, key) for key in ("gain", "delay", "memory", "latency")},
-            "plant": free and {"growth_rate": free.rate, "growth_rate_error": free.rate_error, "omega": free.omega},
-            "floquet": free and vars(free),
-            "measured": self.measured and vars(self.measured),
-            "remaining_force": self.remaining_force,
-            "trials": [{"gain": gain, "rate": rate} for gain, rate in self.trials],
-            "periods": self.periods,
-            "notes": list(self.notes),
-        }
-
-    def _rows(self) -> Rows:
-        return [flat(self.summary())]
-
-    def __str__(self) -> str:
-        control = self.control
-        lines = [
-            f"orbit        period {self.order}, {show(control.delay, 's', 6)}",
-            f"free         {self.free or 'not measured'}",
-            f"recommended  {describe(control)}",
-            f"measured     {self.measured or 'too quick or quiet to fit'}",
-            "other gains  " + ", ".join(f"{gain:.3g}: {rate:+.3g}/s" for gain, rate in self.trials),
-            f"force left   {self.remaining_force:.2%} of gain × signal",
-        ]
-        return "\n".join([*lines, *self.notes])
 
 
 def tune_orbit(experiment: Experiment, log: PathLike | None, order: int, say: Callable[[str], object]) -> OrbitTuning:
@@ -108,35 +62,20 @@ class _Tuner:
         """All the steps. `experiment` is the one to complete."""
         learner = self._watch()
         orbit, hold = catch(learner, self._say)
-        self._say(f"Holding an orbit of {show(hold.delay, 's', 6)}. Releasing it, and trying other gains.")
-        control, measured = self._refine(orbit, learner, hold)
+        self._say(f"Holding an orbit of {show(hold.delay, 's', 4)}. Probing it, releasing it, and trying other gains.")
+        hold = self._probe_held(orbit, learner, hold)
+        control, measured = self._choose(orbit, learner, hold)
+        if control != hold and self._catches(orbit, control, tries=1):
+            hold = control
         free = self._exponent(orbit, hold, hold.changed({"enabled": False}), _RELEASES)
-        rates = self._other_gains(orbit, hold, control)
-        if (remaining := self._remaining_force(orbit, control)) > _NONINVASIVE:
-            with self._session.continuous():
-                control = orbit.match_delay(control) or control
-            orbit.period, hold = control.delay, hold.changed({"delay": control.delay})
-            remaining = self._remaining_force(orbit, control)
-        if remaining > 2 * _NONINVASIVE:
-            self._notes.append(f"A force of {remaining:.1%} of gain × signal remains: noise, or a deformed orbit.")
-        if not self._catches(orbit, control):
-            self._notes.append(
-                "Switched on at an arbitrary moment, this setting did not catch the orbit within 100 periods. "
-                "A run may take long to catch it, or need another start; narrower limits on the output can help."
-            )
-        table = None
-        if measured:
-            rates[control.gain] = measured.rate
-        if free and rates:
-            trials = [(control.changed({"gain": gain}), rate) for gain, rate in rates.items()]
-            fitted = ApproximateOrbit.fitted(control.delay, free.exponent, trials)
-            values = (free.rate, free.rate_error, free.omega, fitted.chi, fitted.error)
-            keys = ("growth_rate", "growth_rate_error", "omega", "chi", "rate_error")
-            table = {"period": control.delay, **{key: float(f"{x:.6g}") for key, x in zip(keys, values, strict=True)}}
+        rates = self._other_gains(orbit, hold, control) | ({control.gain: measured.rate} if measured else {})
+        control, remaining = self._least_force(orbit, hold, control)
+        self._try_as_in_a_run(orbit, control)
+        table = _orbit_table(control, free, rates) if free and rates else None
+        if table:
             self._session.log_event("orbit", **table)
-        loop = dataclasses.replace(
-            experiment.loop, duration=experiment.loop.duration or float(f"{200 * control.delay:.2g}")
-        )
+        duration = experiment.loop.duration or float(f"{_RUN * control.delay:.2g}")
+        loop = dataclasses.replace(experiment.loop, duration=duration)
         tuned = dataclasses.replace(experiment, loop=loop, control=control, plant=None, orbit=table, changes=())
         periods, tried = self._session.time / control.delay, tuple(sorted(rates.items()))
         return OrbitTuning(self._order, control, free, measured, remaining, tried, periods, tuned, tuple(self._notes))
@@ -184,20 +123,37 @@ class _Tuner:
         self._say(f"It nearly repeats after {show(wanted.period, 's', 4)}.")
         return Learner(circuit, record, wanted.period, self._order)
 
-    def _refine(self, orbit: OrbitHandler, learner: Learner, hold: Control) -> tuple[Control, Mode | None]:
-        """Probe the held orbit, which makes the model exact. Return the setting that then measures best."""
+    def _probe_held(self, orbit: OrbitHandler, learner: Learner, hold: Control) -> Control:
+        """Passes so near the orbit make the model precise. Return the setting with the better of two delays.
+
+        Under a high gain the circuit's period follows the delay and says little, while the model's stays right.
+        """
         with self._session.continuous():
-            learner.probe(_HELD_PROBE)
             orbit.recover(hold)
+            learner.probe(_HELD_PROBE)
         learner.period = hold.delay
         learner.fit()
-        best = best_settings(learner)[0].control.changed({"delay": hold.delay})
         self._nudge = learner.tap_size
-        measured = self._exponent(orbit, hold, hold, _TAPS)
-        if not alike(best, hold) and (other := self._exponent(orbit, hold, best, _TAPS)):
-            if other.rate + other.rate_error < (min(measured.rate, 0) if measured else 0):
-                return best, other
-        return hold, measured
+        if abs(learner.period / hold.delay - 1) > _SAME_DELAY:
+            other = hold.changed({"delay": learner.period})
+            if _CLEARLY_LESS * self._force(orbit, other, other) < self._force(orbit, hold, hold):
+                hold = other
+        orbit.period = hold.delay
+        return hold
+
+    def _choose(self, orbit: OrbitHandler, learner: Learner, hold: Control) -> tuple[Control, Mode | None]:
+        """Measure the setting that caught the orbit and the one that the model now prefers, and return the better."""
+        best = best_settings(learner)[0].control.changed({"delay": hold.delay})
+        modes = {
+            control: _checked(self._exponent(orbit, hold, control, _TAPS), learner.plants[0], control)
+            for control in ([hold] if alike(best, hold) else [hold, best])
+        }
+
+        def at_worst(control: Control) -> float:
+            mode = modes[control]
+            return mode.rate + mode.rate_error if mode else rate_of(learner.plants[0], control) / 2
+
+        return (chosen := min(modes, key=at_worst)), modes[chosen]
 
     def _exponent(self, orbit: OrbitHandler, hold: Control, trial: Control, count: int) -> Mode | None:
         with self._session.continuous():
@@ -211,26 +167,75 @@ class _Tuner:
         modes = {gain: self._exponent(orbit, hold, chosen.changed({"gain": gain}), 2) for gain in gains}
         return {gain: mode.rate for gain, mode in modes.items() if mode}
 
-    def _catches(self, orbit: OrbitHandler, control: Control) -> bool:
+    def _catches(self, orbit: OrbitHandler, control: Control, tries: int) -> bool:
         """Whether the setting finds the orbit when it is switched on at any moment, as in a run."""
-        orbit.waits = False
         with self._session.continuous():
-            self._session.retune(enabled=False)
-            self.circuit.step(15 * orbit.period)
-            try:
-                return any(orbit.attempt(control, 50) for _ in range(2))
-            except NoSolutionError as failure:
-                self._notes.append(str(failure))
-                return False
+            for _ in range(tries):
+                orbit.release(_LOST)
+                if orbit.attempt(control, 30, wait=False):
+                    return True
+        return False
 
-    def _remaining_force(self, orbit: OrbitHandler, control: Control) -> float:
-        with self._session.continuous():
-            if not (orbit.recover(control) and orbit.run(20) and orbit.is_on_orbit(orbit.strobe(6))):
-                raise NoSolutionError(
-                    f"The orbit was caught with gain {control.gain:.4g} and delay {show(control.delay, 's', 6)}, but "
-                    "did not stay. Try less noise, less latency, or another probe.",
-                    "not held",
+    def _try_as_in_a_run(self, orbit: OrbitHandler, control: Control) -> None:
+        try:
+            if not self._catches(orbit, control, tries=3):
+                self._notes.append(
+                    "Switched on at three arbitrary moments, this setting did not catch the orbit. A run may take "
+                    "long to catch it, or need another start."
                 )
+        except NoSolutionError as failure:
+            self._notes.append(f"The setting was switched on at an arbitrary moment, as in a run. {failure}")
+
+    def _least_force(self, orbit: OrbitHandler, hold: Control, control: Control) -> tuple[Control, float]:
+        """The setting, with its delay matched once more if that helps, and the force that it leaves."""
+        force = self._force(orbit, hold, control)
+        if math.isinf(force):
+            raise NoSolutionError(
+                f"The orbit was caught with {describe(control)} and delay {show(control.delay, 's', 6)}, but did not "
+                "stay. Try less noise, less latency, or another probe.",
+                "not held",
+            )
+        if force > _NONINVASIVE:
+            with self._session.continuous():
+                matched = orbit.match_delay(control)
+            if matched and (less := self._force(orbit, matched, matched)) < _CLEARLY_LESS * force:
+                control, force = matched, less
+            orbit.period = control.delay
+        if force > 2 * _NONINVASIVE:
+            self._notes.append(f"A force of {force:.1%} of gain × signal remains: noise, or a deformed orbit.")
+        return control, force
+
+    def _force(self, orbit: OrbitHandler, hold: Control, control: Control) -> float:
+        """Its rms under `control`, over gain × signal; infinite if the orbit does not stay. `hold` catches it."""
+        orbit.period = control.delay
+        with self._session.continuous():
+            if not orbit.recover(hold):
+                return math.inf
+            orbit.apply(control)
+            if not (orbit.run(_SETTLING) and orbit.is_on_orbit(orbit.strobe(6))):
+                return math.inf
             self.circuit.step(10 * orbit.period)
         record = self.circuit.take().sound()
         return float(np.sqrt((record.force**2).mean()) / (abs(control.gain) * record.signal.std()))
+
+
+def _orbit_table(control: Control, free: Mode, rates: dict[float, float]) -> dict[str, float]:
+    """The `[orbit]` table: the one-parameter approximation, fitted to the rates at several gains."""
+    trials = [(control.changed({"gain": gain}), rate) for gain, rate in rates.items()]
+    fitted = ApproximateOrbit.fitted(control.delay, free.exponent, trials)
+    values = {
+        "growth_rate": free.rate,
+        "growth_rate_error": free.rate_error,
+        "omega": free.omega,
+        "chi": fitted.chi,
+        "rate_error": fitted.error,
+    }
+    return {"period": control.delay} | {key: float(f"{value:.6g}") for key, value in values.items()}
+
+
+def _checked(tapped: Mode | None, plant: PeriodicPlant, control: Control) -> Mode | None:
+    """A tap may hardly stir the slowest mode, which the probe does. So the error allows for the difference."""
+    if tapped is None:
+        return None
+    difference = tapped.rate - rate_of(plant, control)
+    return dataclasses.replace(tapped, rate_error=math.hypot(tapped.rate_error, difference / 2))

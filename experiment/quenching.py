@@ -15,7 +15,6 @@ from tdas.base.units import show
 from tdas.experiment.handling import Handler
 
 _PROBES = ((0.01, 16), (0.04, 20), (0.15, 24), (0.5, 24), (0.95, 60))  # share of the headroom, and periods
-_GENTLE_PROBES = ((0.002, 20), (0.01, 40), (0.03, 60), (0.05, 200))  # a chaotic attractor may have a narrow basin
 _TELLING = 0.1  # of the amplitude, per radian: a probe this strong shows the phase through any nonlinearity
 _ATTEMPTS = (
     (0.06, 1, 0),
@@ -55,17 +54,15 @@ def max_gain(circuit: Handler) -> float:
     return min(circuit.headroom / (4 * circuit.noise + 1e-300), circuit.max_gain / 2)
 
 
-def probe(circuit: Handler, say: Callable[[str], object], *, gently: bool = False) -> Resonance:
-    """Drive the circuit with random signs, harder each time, until it plainly answers. `gently` stops at that."""
-    for share, periods in (*_GENTLE_PROBES, *_PROBES[2:]) if gently else _PROBES:
+def probe(circuit: Handler, say: Callable[[str], object]) -> Resonance:
+    """Drive the circuit with random signs, harder each time, until it plainly answers."""
+    for share, periods in _PROBES:
         size = share * circuit.headroom
         say(f"Probing with {100 * share:g} % of the output's range.")
         record = _probed(circuit, size, periods)
         moved = len(set(record.sound().force)) > 1  # a probe may be smaller than a step of the output
         if moved and (lag := answer_lag(record, circuit.period)) is not None:
             found = impulse_resonance(record, circuit.period, lag)
-            if gently:
-                return found
             wanted = min(_TELLING * circuit.free * found.pole.imag / abs(found.residue), 0.95 * circuit.headroom)
             return (
                 impulse_resonance(_probed(circuit, wanted, 20), circuit.period, lag) if wanted > 1.5 * size else found

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import json
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -43,8 +44,10 @@ def sweep(
         if units:
             units.step(setting)
     done, resume_at = _already_done(Path(out), bare, grid)
-    with Session(bare, out, options=SessionOptions("sweep", grid, resume_at)) as session, session.continuous():
-        meter = OrbitMeter(session, hold) if experiment.orbit else PointMeter(session, hold)
+    with Session(bare, out, options=SessionOptions("sweep", grid, resume_at)) as session, ExitStack() as stack:
+        on_orbit = OrbitMeter(session, hold) if experiment.orbit else None  # it pauses the loop to compute
+        stack.enter_context(session.continuous())
+        meter = on_orbit or PointMeter(session, hold)
         for (row, gain), (column, delay) in points:
             if (row, column) not in done:
                 if isinstance(meter, OrbitMeter):

@@ -25,7 +25,8 @@ from tdas.experiment.board_handling import handler_for
 from tdas.experiment.exploring import Explorer
 from tdas.experiment.handling import require_headroom
 from tdas.experiment.model import Experiment
-from tdas.experiment.orbit_tuning import OrbitTuning, tune_orbit
+from tdas.experiment.orbit_result import OrbitTuning
+from tdas.experiment.orbit_tuning import tune_orbit
 from tdas.experiment.quenching import NEARLY_HELD, Quencher, max_gain, probe
 from tdas.experiment.session import Session, SessionOptions
 from tdas.records.timing import missed_share

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdas.analysis.measurement.passes import CellMeans, Passes, before, closest_loop, passes_near
+from tdas.analysis.measurement.passes import CellMeans, Passes, before, closest_loops, passes_near
 from tdas.analysis.measurement.record import Record
 from tdas.analysis.periodic_plant import PeriodicPlant
 from tdas.base.arrays import Array
@@ -23,6 +23,7 @@ _CELLS = 16  # in a turn, if it has so many ticks
 _LAGS = 8  # cells: half a turn of the signal stands for the circuit's state
 _PASSES = 120  # at each phase: several times the number of coefficients
 _NEWTON_STEPS = 5
+_CLOSES = 0.004  # of the signal's rms, in one cell: a loop that misses by more may be no orbit
 _TRUSTED_MOVE = 0.03  # of the signal's rms, in one step; a third of that share for the period
 _CURVED = 0.5  # of the signal's rms: at this distance from the orbit, the terms of all orders are alike
 _KINKED = 0.003  # the share of the nonlinear terms' variance that is not smooth, as at a diode's knee
@@ -39,6 +40,14 @@ class _LocalMap(NamedTuple):
     """Of the orbit, _SLOPE_LAG cells before."""
 
 
+class _Fit(NamedTuple):
+    miss: float
+    """By how much the maps fail to carry the orbit into itself, over its rms."""
+    orbit: Array
+    period: float
+    maps: list[_LocalMap]
+
+
 def periodic_plants(
     records: Sequence[Record], period: float, order: int, sensitivity: float, draws: int
 ) -> list[PeriodicPlant]:
@@ -47,16 +56,25 @@ def periodic_plants(
     `period` and `sensitivity` are first guesses of the plant's.
     """
     sources = [CellMeans(record) for record in records if np.isfinite(record.signal).sum() * record.step > 3 * period]
-    orbit = closest_loop(sources, period, order * min(_CELLS, int(period / order / records[0].step)), order)
+    cells, fits = order * min(_CELLS, int(period / order / records[0].step)), []
+    for guess in closest_loops(sources, period, cells, order):
+        fits.append(_newton(sources, guess, period, sensitivity))
+        if fits[-1].miss < _CLOSES:
+            break
+    _, orbit, period, maps = min(fits, key=lambda fit: fit.miss)
+    best, spreads = np.array([local.values for local in maps]), np.array([local.spread for local in maps])
+    drawn = best + np.einsum("pij,dpj->dpi", spreads, np.random.default_rng(0).standard_normal((draws, *best.shape)))
+    return [PeriodicPlant(period, orbit, fit[:, 1 : _LAGS + 1], fit[:, _LAGS + 1 :]) for fit in (best, *drawn)]
+
+
+def _newton(sources: Sequence[CellMeans], orbit: Array, period: float, sensitivity: float) -> _Fit:
     for _ in range(_NEWTON_STEPS):
         passes = passes_near(sources, orbit, period / len(orbit), _LAGS, sensitivity, _PASSES)
         maps = [_local_map(near, orbit, phase, sensitivity) for phase, near in enumerate(passes)]
         tangent = np.roll([local.slope for local in maps], -_SLOPE_LAG)
         maps = [_allowing_shift(local, tangent, phase) for phase, local in enumerate(maps)]
         orbit, period = _corrected(orbit, period, maps, tangent)
-    best, spreads = np.array([local.values for local in maps]), np.array([local.spread for local in maps])
-    drawn = best + np.einsum("pij,dpj->dpi", spreads, np.random.default_rng(0).standard_normal((draws, *best.shape)))
-    return [PeriodicPlant(period, orbit, fit[:, 1 : _LAGS + 1], fit[:, _LAGS + 1 :]) for fit in (best, *drawn)]
+    return _Fit(float(np.std([local.values[0] for local in maps]) / orbit.std()), orbit, period, maps)
 
 
 def _local_map(near: Passes, orbit: Array, phase: int, sensitivity: float) -> _LocalMap:

@@ -10,6 +10,7 @@ from tdas.analysis.measurement.record import Record
 from tdas.base.arrays import Array, on_even_grid
 
 _STARTS = 4  # within a cell, at which the signal is compared with the orbit
+_BANDS = np.array([0.35, 0.65, 0.85])  # quantiles of the size
 _DISTINCT = 0.15  # of the signal's rms: turns that differ by less belong to a shorter orbit
 
 
@@ -53,8 +54,11 @@ def before(values: Array, phase: int, count: int) -> Array:
     return np.asarray(values[(phase - 1 - np.arange(count)) % len(values)])
 
 
-def closest_loop(sources: Sequence[CellMeans], period: float, cells: int, order: int) -> Array:
-    """A first guess of an orbit: the two successive periods that are most alike, faded into each other to close."""
+def closest_loops(sources: Sequence[CellMeans], period: float, cells: int, order: int) -> list[Array]:
+    """First guesses of an orbit: two successive periods that are most alike, faded into each other so that they close.
+
+    A slow spiral out of a fixed point nearly repeats too, so there is one guess for each band of sizes, the best first.
+    """
     cell = period / cells
     signals = (source.signal(np.arange(source.start, source.stop - cell, cell), cell) for source in sources)
     pairs = np.vstack([np.lib.stride_tricks.sliding_window_view(signal, 2 * cells) for signal in signals])
@@ -64,9 +68,10 @@ def closest_loop(sources: Sequence[CellMeans], period: float, cells: int, order:
     for parts in range(2, order + 1):
         if order % parts == 0:
             allowed &= (second - np.roll(second, cells // parts, axis=1)).std(axis=1) > _DISTINCT * sizes
-    best = np.where(allowed, np.linalg.norm(second - first, axis=1) / (sizes + 1e-300), np.inf).argmin()
-    fade = np.arange(cells) / cells
-    return np.asarray(fade * first[best] + (1 - fade) * second[best])
+    mismatch = np.where(allowed, np.linalg.norm(second - first, axis=1) / (sizes + 1e-300), np.inf)
+    bands = np.split(np.argsort(sizes), (_BANDS * len(sizes)).astype(int))
+    best, fade = (band[mismatch[band].argmin()] for band in bands if len(band)), np.arange(cells) / cells
+    return [fade * first[at] + (1 - fade) * second[at] for at in sorted(best, key=mismatch.__getitem__)]
 
 
 def passes_near(

@@ -16,6 +16,7 @@ _MEMORIES = (0.0, 0.3, 0.55, 0.8)
 _LATENCIES = (0.125, 0.25, 0.5, 0.75)  # of a turn; they turn the force's phase, and are a last resort
 _PRICE = 0.15  # e-folds a period that full memory, or added latency, must gain to be worth having
 _SHORTLIST = 4  # gains, for each memory and latency
+_PLANTS = 9  # on which they are tried
 _HOPELESS = 0.5  # e-folds a period: how much worse than this a drawn plant does is of no interest
 
 
@@ -55,6 +56,12 @@ def e_folds(plant: PeriodicPlant, gains: Array, memory: float = 0.0, latency: in
     return np.asarray(np.log(np.abs(multipliers).max(axis=1) + 1e-300))
 
 
+def rate_of(plant: PeriodicPlant, control: Control) -> float:
+    """The leading Re Λ under a setting, in 1/s."""
+    latency = round(control.latency / plant.cell)
+    return float(e_folds(plant, np.array([control.gain]), control.memory, latency)[0] / plant.period)
+
+
 def candidates(plants: Sequence[PeriodicPlant], order: int, max_gain: float) -> list[Candidate]:
     """Settings, the most promising first. `plants` are the best fit, and others that the data allow too."""
     found = [one for memory in _MEMORIES for one in _best_gains(plants, memory, 0, max_gain)]
@@ -75,7 +82,9 @@ def _best_gains(plants: Sequence[PeriodicPlant], memory: float, latency: int, ma
     with_neighbours = (rates[1:-1] + np.maximum(rates[:-2], rates[2:])) / 2
     places = np.argsort(with_neighbours)[:_SHORTLIST]
     shortlist = gains[1:-1][places]
-    drawn = np.mean([np.minimum(e_folds(plant, shortlist, memory, latency), _HOPELESS) for plant in plants], axis=0)
+    drawn = np.mean(
+        [np.minimum(e_folds(plant, shortlist, memory, latency), _HOPELESS) for plant in plants[:_PLANTS]], axis=0
+    )
     return [
         Candidate(float(rate), Control(float(f"{gain:.4g}"), best.period, latency * best.cell, memory=memory))
         for rate, gain in zip((with_neighbours[places] + drawn) / 2, shortlist, strict=True)
