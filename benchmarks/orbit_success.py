@@ -1,6 +1,7 @@
 """How often `tune --orbit 1` succeeds on chaotic circuits that it knows nothing about: [count] [first seed]
 
 The truth comes from the circuits' equations, which tune never sees.
+Seeds from 1000 on draw the kinds in other_chaos.py.
 """
 
 import dataclasses
@@ -10,17 +11,24 @@ import sys
 import time
 
 import numpy as np
+import other_chaos
 
 from tdas.base import NoSolutionError
 from tdas.controller import Control
 from tdas.experiment import Experiment, Session, tune
 from tdas.experiment.stated_orbit import stated_orbit
 
+OTHER_KINDS = 1000
+
 
 def draw_circuit(seed):
     """Its table, the probe, the drive, a rough period in s, and the signal's rough half range."""
     draw = random.Random(seed)
     speed, u = draw.uniform(5, 30), draw.uniform
+    if seed >= OTHER_KINDS:
+        kind, values, probes, period, reach = other_chaos.KINDS[seed % len(other_chaos.KINDS)]
+        table = {"circuit": kind.__name__.lower(), "parameter": u(*values), "speed": speed}
+        return draw, (table, draw.choice(probes), "u", period / speed, reach)
     return draw, [
         ({"circuit": "rossler", "c": u(4.6, 6), "speed": speed}, draw.choice("yyx"), "y", 5.9 / speed, 12),
         ({"circuit": "jerk", "damping": u(0.585, 0.63), "speed": speed}, draw.choice("xyz"), "z", 6.3 / speed, 3),

@@ -1,9 +1,11 @@
 """Handling a circuit on a periodic orbit: catching it, matching the delay, and sending it briefly away.
 
-The caller keeps the session `continuous` around each method.
+The caller keeps `running` around each other method.
 """
 
+import contextlib
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import scipy
@@ -50,6 +52,15 @@ class OrbitHandler:
         self._sign, self._nudge = 1.0, 0.0
         self.floor = math.sqrt(2) * circuit.noise / size
         """The mismatch that noise leaves."""
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """Keep the loop going. A real circuit ran free in the pause before, so the law's history must fill again."""
+        session = self.circuit.session
+        with session.continuous():
+            if not session.engine.virtual:
+                self.release(_STEADY)
+            yield
 
     def apply(self, control: Control) -> None:
         """Switch a setting on."""

@@ -15,7 +15,7 @@ from tdas.base.errors import NoSolutionError
 from tdas.experiment.handling import Handler
 
 _FAINTEST, _STRONGEST = 0.001, 0.95  # probes, as shares of the headroom
-_LOUDER = (1.5, 4.0)  # from one probe to the next: at least, and at most
+_LOUDER = (2.0, 4.0)  # from one probe to the next: at least, and at most
 _EFFECT = 0.02  # of the signal's rms: what a probe should do in half a turn. The motion hardly notices it
 _ABOVE_NOISE = 15.0  # and the same, over the noise
 _ANSWERS = 5.0  # standard errors of the response, at any one lag

@@ -11,7 +11,7 @@ _RUN = 16  # periods of each setting
 
 
 class OrbitMeter:
-    """The caller keeps the session `continuous` around `measure`. `hold` is a setting that catches the orbit."""
+    """The caller keeps `running` around `measure`. `hold` is a setting that catches the orbit."""
 
     def __init__(self, session: Session, hold: Control) -> None:
         self._hold, circuit = hold, handler_for(session)
@@ -22,7 +22,7 @@ class OrbitMeter:
         learner = Learner(circuit, free, hold.delay, order)
         learner.find_answer(session.note)
         self._orbit = OrbitHandler(circuit, hold.delay, order, learner.plants[0].signal, learner.seen)
-        self._nudge = learner.tap_size
+        self._nudge, self.running = learner.tap_size, self._orbit.running
 
     def measure(self, gain: float, delay: float) -> tuple[int, int]:
         """Try a setting, and return the ticks at which it began and ended."""

@@ -17,19 +17,19 @@ _WORTH_A_TRY = 0.15  # predicted e-folds a period; each round raises it by as mu
 _FAILURE = 0.15  # e-folds a period that a setting is marked down for each time that it failed
 _TRIES = 3  # in a round
 _PATIENCE = 12  # periods without progress
-_MOST_PERIODS = 1300
+_REST = 2  # periods after a setting that failed
+_ROUNDS = 7
 
 
 def catch(learner: Learner, say: Callable[[str], object]) -> tuple[OrbitHandler, Control]:
     """Return the held orbit, and the setting that caught it, with its delay matched."""
-    session, failed, rounds = learner.circuit.session, list[Control](), 0
+    failed: list[Control] = []
 
     def prospect(one: Candidate) -> float:
         return one.merit + _FAILURE * sum(alike(one.control, other) for other in failed)
 
     learner.find_answer(say)
-    while not rounds or session.time < _MOST_PERIODS * learner.period:
-        rounds += 1
+    for rounds in range(1, _ROUNDS + 1):
         learner.probe(_ROUND)
         learner.fit()
         settings = best_settings(learner)
@@ -39,11 +39,11 @@ def catch(learner: Learner, say: Callable[[str], object]) -> tuple[OrbitHandler,
                 break
             say(f"Trying {describe(setting.control)}.")
             orbit.period = learner.period
-            with session.continuous():
+            with orbit.running():
                 caught = orbit.attempt(setting.control, _PATIENCE, follow=True)
                 if caught and (matched := orbit.match_delay(caught)):
                     return orbit, matched
-                session.retune(enabled=False)
+                orbit.release(_REST)
             failed.append(setting.control)
         learner.scale_probe(_LOUDER)
     raise NoSolutionError(

@@ -128,7 +128,7 @@ class _Tuner:
 
         Under a high gain the circuit's period follows the delay and says little, while the model's stays right.
         """
-        with self._session.continuous():
+        with orbit.running():
             orbit.recover(hold)
             learner.probe(_HELD_PROBE)
         learner.period = hold.delay
@@ -156,7 +156,7 @@ class _Tuner:
         return (chosen := min(modes, key=at_worst)), modes[chosen]
 
     def _exponent(self, orbit: OrbitHandler, hold: Control, trial: Control, count: int) -> Mode | None:
-        with self._session.continuous():
+        with orbit.running():
             pieces = orbit.pieces(hold, trial, count, self._nudge) if orbit.recover(hold) else None
         found = exponent_of(pieces, orbit.period, orbit.floor * orbit.size) if pieces else None
         return allow_for_memory(found, trial.memory * trial.active, orbit.period)
@@ -169,7 +169,7 @@ class _Tuner:
 
     def _catches(self, orbit: OrbitHandler, control: Control, tries: int) -> bool:
         """Whether the setting finds the orbit when it is switched on at any moment, as in a run."""
-        with self._session.continuous():
+        with orbit.running():
             for _ in range(tries):
                 orbit.release(_LOST)
                 if orbit.attempt(control, 30, wait=False):
@@ -196,7 +196,7 @@ class _Tuner:
                 "not held",
             )
         if force > _NONINVASIVE:
-            with self._session.continuous():
+            with orbit.running():
                 matched = orbit.match_delay(control)
             if matched and (less := self._force(orbit, matched, matched)) < _CLEARLY_LESS * force:
                 control, force = matched, less
@@ -208,7 +208,7 @@ class _Tuner:
     def _force(self, orbit: OrbitHandler, hold: Control, control: Control) -> float:
         """Its rms under `control`, over gain × signal; infinite if the orbit does not stay. `hold` catches it."""
         orbit.period = control.delay
-        with self._session.continuous():
+        with orbit.running():
             if not orbit.recover(hold):
                 return math.inf
             orbit.apply(control)

@@ -46,7 +46,7 @@ def sweep(
     done, resume_at = _already_done(Path(out), bare, grid)
     with Session(bare, out, options=SessionOptions("sweep", grid, resume_at)) as session, ExitStack() as stack:
         on_orbit = OrbitMeter(session, hold) if experiment.orbit else None  # it pauses the loop to compute
-        stack.enter_context(session.continuous())
+        stack.enter_context(on_orbit.running() if on_orbit else session.continuous())
         meter = on_orbit or PointMeter(session, hold)
         for (row, gain), (column, delay) in points:
             if (row, column) not in done:
