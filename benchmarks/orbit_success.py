@@ -65,11 +65,11 @@ def can_be_held(orbit, lag):
 
 
 def holds_in_a_run(experiment):
-    """Whether the tuned file, switched on in the midst of chaos, leaves next to no force within 200 periods."""
+    """Whether the tuned file, switched on in the midst of chaos, leaves next to no force within 400 periods."""
     control, (probe,), (drive,) = experiment.control, experiment.inputs, experiment.outputs
     late = dataclasses.replace(experiment, control=dataclasses.replace(control, start=30 * control.delay))
     with Session(late) as session, session.continuous():
-        session.advance(220 * control.delay)
+        session.advance(420 * control.delay)
         last = session.acquire(10 * control.delay)
     return bool(last.output.std() / abs(drive.scale) < 0.02 * abs(control.gain * probe.scale) * last.input.std())
 

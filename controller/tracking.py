@@ -6,6 +6,7 @@ import numpy as np
 
 from tdas.base.arrays import Array
 from tdas.base.errors import InputError
+from tdas.base.tables import Table
 from tdas.base.units import positive, whole
 from tdas.controller.settings import Control, settle
 
@@ -40,11 +41,11 @@ class Tracker:
         self.due = 0
 
     def rows_wanted(self, control: Control) -> int:
-        """How many of the latest ticks `correct` needs."""
+        """How many of the latest ticks `look` needs."""
         return min(round((_LOOKED_AT + 1) * control.delay * self._rate), MOST_TICKS)
 
-    def correct(self, tick: int, control: Control, time: Array, signal: Array) -> float | None:
-        """The period that the signal has, if an orbit is held."""
+    def look(self, tick: int, control: Control, time: Array, signal: Array) -> Table | None:
+        """The period that the signal has, as a change of the settings, if an orbit is held."""
         self.due = tick + round(self._settings.every * control.delay * self._rate)
         if control.delay != self._latest:  # set by hand
             self._anchor = self._latest = control.delay
@@ -60,4 +61,4 @@ class Tracker:
             return None
         room = self._settings.limit * self._anchor
         self._latest = min(max(control.delay + shift, self._anchor - room), self._anchor + room)
-        return self._latest
+        return {"tracking": self._latest}

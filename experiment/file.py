@@ -12,7 +12,7 @@ import tomlkit
 from tdas.base.errors import InputError
 from tdas.base.files import PathLike, new_file
 from tdas.base.tables import Table, keywords, read_toml
-from tdas.controller.settings import Control
+from tdas.controller.settings import Control, to_table
 from tdas.experiment.model import Experiment, Loop
 
 _OUTDATED = re.compile(r"(?m)^(?:#.*\n)+(?=\[(?:control|plant|orbit)\])|^#.*(?:`tdas tune`|tdas tune THIS).*\n")
@@ -98,7 +98,8 @@ def write_tuned(source: PathLike, overrides: Table, tuned: Experiment, path: Pat
     document.pop("changes", None)
     control = {key: getattr(tuned.control, key) for key in ("gain", "delay", "memory", "latency")}
     found: dict[str, Any] = {"control": {key: value for key, value in control.items() if value}}
-    for name, table in (("plant", tuned.plant), ("orbit", tuned.orbit)):
+    catching = to_table(tuned.catching) if tuned.catching else None
+    for name, table in (("plant", tuned.plant), ("orbit", tuned.orbit), ("catching", catching)):
         if table is None:
             document.pop(name, None)
         else:

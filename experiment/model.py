@@ -10,6 +10,7 @@ from tdas.analysis.plant import Plant, StatedPlant
 from tdas.base.errors import InputError
 from tdas.base.tables import Table, build, check_keys, choose, flag
 from tdas.base.units import angular, positive, whole
+from tdas.controller.catching import Catching
 from tdas.controller.settings import Control, Input, Kicks, Output, first_tick, settle, to_table
 from tdas.controller.tracking import Tracking
 from tdas.drivers.protocol import Driver, Port
@@ -18,7 +19,7 @@ from tdas.experiment.stated_orbit import check_orbit
 from tdas.records.recording import Header
 
 MAX_RATE = 1e12
-OPTIONAL_TABLES = ("control", "plant", "changes", "kicks", "orbit", "tracking")
+OPTIONAL_TABLES = ("control", "plant", "changes", "kicks", "orbit", "tracking", "catching")
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,7 @@ class Experiment:
     orbit: Table | None = None
     """The `[orbit]` table, from which Floquet exponents are predicted."""
     tracking: Tracking | None = None
+    catching: Catching | None = None
 
     def __post_init__(self) -> None:
         if not self.inputs or len(self.inputs) != len(self.outputs):
@@ -121,6 +123,7 @@ class Experiment:
             build(Kicks, values["kicks"], "kicks") if "kicks" in values else None,
             values.get("orbit"),
             build(Tracking, values["tracking"], "tracking") if "tracking" in values else None,
+            build(Catching, values["catching"], "catching") if "catching" in values else None,
         )
 
     def to_table(self) -> dict[str, Any]:
@@ -137,7 +140,7 @@ class Experiment:
         }
         if self.control is not None:
             table["control"] = to_table(self.control)
-        table |= {name: to_table(part) for name in ("kicks", "tracking") if (part := getattr(self, name))}
+        table |= {name: to_table(part) for name in ("kicks", "tracking", "catching") if (part := getattr(self, name))}
         if self.orbit is not None:
             table["orbit"] = dict(self.orbit)
         if isinstance(self.plant, Plant):
@@ -204,7 +207,7 @@ class Experiment:
 
     def without_control(self) -> "Experiment":
         """A copy that leaves the settings to a procedure."""
-        return dataclasses.replace(self, control=None, changes=(), kicks=None, tracking=None)
+        return dataclasses.replace(self, control=None, changes=(), kicks=None, tracking=None, catching=None)
 
 
 def logged(control: Control) -> dict[str, Any]:

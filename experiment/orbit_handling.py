@@ -21,6 +21,7 @@ from tdas.experiment.board_handling import BoardHandler
 from tdas.experiment.handling import Handler
 
 _ESCAPING = 1.12  # times the free motion's reach: further out, a chaotic circuit may never come back
+_LEFT = (0.05, 6.0)  # times the rms that it had: no chaotic signal stays outside this for ten turns
 _REMEMBERED = 28  # periods of the signal; more than the longest piece
 _LOOKS = 6  # in a turn
 _PHASES = 96  # in a turn, at which the signal is compared with the orbit
@@ -31,6 +32,16 @@ _STEADY = 4  # periods for which an orbit must repeat
 _DRIFT = 0.04  # of the delay: a cycle whose own period is further off is of the loop's making
 _MATCHED = 2e-4  # of the period
 _EXCURSION = 0.12  # the mismatch that a piece should reach: clear of the noise, and still linear
+
+
+def require_chaos(signal: Array, rms: float) -> None:
+    """Give up if a signal without control is nothing like as large as it was."""
+    if len(signal) < 2 or not _LEFT[0] < signal.std() / rms < _LEFT[1]:
+        raise NoSolutionError(
+            "The signal no longer moves as it did, although control is off: the circuit may have been thrown off its "
+            "attractor. Reset it, and tune again with narrower limits on the output, or with the circuit less chaotic.",
+            "not caught",
+        )
 
 
 class OrbitHandler:
@@ -107,15 +118,7 @@ class OrbitHandler:
                     self._bounds = min(self._bounds[0], last.min() - margin), max(self._bounds[1], last.max() + margin)
                 if inside and min(2 * self._difference(), self._distance()) < _CLOSE * _RELENTING ** (look / looks):
                     return
-        self._require_chaos()
-
-    def _require_chaos(self) -> None:
-        if not 0.25 < self._signal.std() / self.size < 6 or not self._bounds[0] < self._signal.mean() < self._bounds[1]:
-            raise NoSolutionError(
-                "The circuit has left its chaotic motion and does not come back with control off. Reset it, and tune "
-                "again with narrower limits on the output, or with the circuit less chaotic.",
-                "not caught",
-            )
+        require_chaos(self._signal[len(self._signal) // 2 :], self.size)
 
     def strobe(self, periods: float) -> Strobe | None:
         """Of the last so many periods, if that many have run."""
@@ -159,7 +162,7 @@ class OrbitHandler:
                 self.apply(control := control.changed({"delay": self.period}))
         if not self.waits and not self._bounds[0] <= self._signal[-1] <= self._bounds[1]:
             self.release(_REMEMBERED)  # the next setting must not start from out there
-            self._require_chaos()
+            require_chaos(self._signal[len(self._signal) // 2 :], self.size)
         return None
 
     def release(self, periods: float) -> None:

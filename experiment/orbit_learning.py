@@ -4,6 +4,7 @@ A wrong gain can throw a circuit off its attractor for good. So the force is a f
 which gain is right.
 """
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -13,9 +14,11 @@ from tdas.analysis.measurement.record import Record
 from tdas.analysis.periodic_plant import PeriodicPlant
 from tdas.base.errors import NoSolutionError
 from tdas.experiment.handling import Handler
+from tdas.experiment.orbit_handling import require_chaos
 
 _FAINTEST, _STRONGEST = 0.001, 0.95  # probes, as shares of the headroom
 _LOUDER = (2.0, 4.0)  # from one probe to the next: at least, and at most
+_INSISTING = 1.3  # at least, after a model that failed
 _EFFECT = 0.02  # of the signal's rms: what a probe should do in half a turn. The motion hardly notices it
 _ABOVE_NOISE = 15.0  # and the same, over the noise
 _ANSWERS = 5.0  # standard errors of the response, at any one lag
@@ -47,18 +50,17 @@ class Learner:
 
     def find_answer(self, say: Callable[[str], object]) -> None:
         """Probe, harder each time, until the signal plainly answers."""
-        while True:
+        for count in itertools.count():
             say(f"Probing with {100 * self._size / self.circuit.headroom:.2g} % of the output's range.")
             self.probe(_PROBE)
             self.fit()
             best, *others = (plant.mean_response() for plant in self.plants)
             errors = np.std(others, axis=0)
             answers = bool((np.abs(best) > _ANSWERS * errors).any())
-            # The drawn plants overstate a weak answer, which errs on the side of caution.
-            factor = self._effect / (self._size * float(np.mean([plant.sensitivity for plant in self.plants])) + 1e-300)
+            factor = self._shortfall()
             at_limit = self._size >= _STRONGEST * self.circuit.headroom
-            if answers and (factor < _LOUDER[1] or at_limit):
-                self.scale_probe(factor)
+            if answers and (at_limit or (count and factor < _LOUDER[1])):
+                self._scale_probe(max(factor, 1 / _LOUDER[1]))
                 return
             if at_limit:
                 raise NoSolutionError(
@@ -67,10 +69,17 @@ class Learner:
                     "and the channel; `tdas check --move-outputs` tests the instruments.",
                     "not connected",
                 )
-            self.scale_probe(float(np.clip(factor, *_LOUDER)))
+            self._scale_probe(1 if answers and factor < 1 else float(np.clip(factor, *_LOUDER)))
 
-    def scale_probe(self, factor: float) -> None:
-        """Make it stronger or weaker."""
+    def strengthen_probe(self) -> None:
+        """For a model that has not been good enough."""
+        self._scale_probe(float(np.clip(self._shortfall(), _INSISTING, _LOUDER[1])))
+
+    def _shortfall(self) -> float:
+        """By what factor the probe is too weak. The drawn plants overstate a weak answer, to be safe."""
+        return self._effect / (self._size * float(np.mean([plant.sensitivity for plant in self.plants])) + 1e-300)
+
+    def _scale_probe(self, factor: float) -> None:
         self._size = min(factor * self._size, _STRONGEST * self.circuit.headroom)
 
     def probe(self, turns: int) -> None:
@@ -78,7 +87,10 @@ class Learner:
         with self.circuit.session.continuous():
             self.circuit.take()
             self.circuit.dither(self._size, turns)
-        self._records.append(self.circuit.take().cleaned())
+        record = self.circuit.take().cleaned()
+        if not self.circuit.session.control.active:
+            require_chaos(record.sound().signal[-len(record.signal) // 4 :], self._rms)
+        self._records.append(record)
 
     def fit(self) -> None:
         """Bring `plants` and `period` up to date. That is too slow for a `continuous` session."""

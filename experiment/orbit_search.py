@@ -12,7 +12,6 @@ from tdas.experiment.orbit_learning import Learner
 from tdas.experiment.quenching import max_gain
 
 _ROUND = 100  # turns of probing
-_LOUDER = 1.3  # the probe, after a round that did not catch the orbit
 _WORTH_A_TRY = 0.15  # predicted e-folds a period; each round raises it by as much
 _FAILURE = 0.15  # e-folds a period that a setting is marked down for each time that it failed
 _TRIES = 3  # in a round
@@ -45,7 +44,7 @@ def catch(learner: Learner, say: Callable[[str], object]) -> tuple[OrbitHandler,
                     return orbit, matched
                 orbit.release(_REST)
             failed.append(setting.control)
-        learner.scale_probe(_LOUDER)
+        learner.strengthen_probe()
     raise NoSolutionError(
         f"The orbit of {show(learner.period, 's', 4)} was not caught, with {len(failed)} settings tried. By the answer "
         f"to the probe, the best is {describe(settings[0].control)}, which multiplies a deviation by about "

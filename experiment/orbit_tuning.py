@@ -8,7 +8,9 @@ import numpy as np
 
 from tdas.analysis.measurement.floquet import allow_for_memory, exponent_of
 from tdas.analysis.measurement.glance import noise_of
+from tdas.analysis.measurement.local_maps import has_orbit
 from tdas.analysis.measurement.modes import Mode
+from tdas.analysis.measurement.record import Record
 from tdas.analysis.measurement.strobe import Return, close_returns
 from tdas.analysis.periodic_plant import PeriodicPlant
 from tdas.analysis.prediction.orbits import ApproximateOrbit
@@ -16,6 +18,7 @@ from tdas.analysis.prediction.periodic_design import rate_of
 from tdas.base.errors import NoSolutionError
 from tdas.base.files import PathLike
 from tdas.base.units import show
+from tdas.controller.catching import Catching
 from tdas.controller.settings import Control
 from tdas.experiment.board_handling import handler_for
 from tdas.experiment.model import Experiment
@@ -34,6 +37,7 @@ _SAME_DELAY = 3e-4  # of the period
 _CLEARLY_LESS = 0.8  # of a remaining force; noise alone may account for a smaller change
 _SETTLING = 20  # periods
 _RUN = 200  # periods that the tuned file runs for, unless it has a duration
+_STARTS = 3  # from arbitrary states, all of which must catch the orbit
 _RELEASES = 6
 _LOST = 15  # periods without control, after which the circuit is anywhere on its attractor
 _OTHER_GAINS = (0.8, 0.6, 1.25)  # times the chosen one
@@ -65,18 +69,20 @@ class _Tuner:
         self._say(f"Holding an orbit of {show(hold.delay, 's', 4)}. Probing it, releasing it, and trying other gains.")
         hold = self._probe_held(orbit, learner, hold)
         control, measured = self._choose(orbit, learner, hold)
-        if control != hold and self._catches(orbit, control, tries=1):
+        if control != hold and self._catches(orbit, control):
             hold = control
         free = self._exponent(orbit, hold, hold.changed({"enabled": False}), _RELEASES)
         rates = self._other_gains(orbit, hold, control) | ({control.gain: measured.rate} if measured else {})
         control, remaining = self._least_force(orbit, hold, control)
-        self._try_as_in_a_run(orbit, control)
+        catching = self._catching(orbit, control) or experiment.catching
         table = _orbit_table(control, free, rates) if free and rates else None
         if table:
             self._session.log_event("orbit", **table)
         duration = experiment.loop.duration or float(f"{_RUN * control.delay:.2g}")
         loop = dataclasses.replace(experiment.loop, duration=duration)
-        tuned = dataclasses.replace(experiment, loop=loop, control=control, plant=None, orbit=table, changes=())
+        tuned = dataclasses.replace(
+            experiment, loop=loop, control=control, plant=None, orbit=table, changes=(), catching=catching
+        )
         periods, tried = self._session.time / control.delay, tuple(sorted(rates.items()))
         return OrbitTuning(self._order, control, free, measured, remaining, tried, periods, tuned, tuple(self._notes))
 
@@ -96,7 +102,7 @@ class _Tuner:
                 for _ in range(turns // 10):
                     circuit.step(10 * circuit.period)
             record = circuit.gathered.cleaned().sound()
-            returns = close_returns(record.time, record.signal)
+            returns = _returns(record)
             wanted = next((r for r in returns if r.order == self._order), None)
             if wanted or self._order == 1:
                 break
@@ -167,24 +173,23 @@ class _Tuner:
         modes = {gain: self._exponent(orbit, hold, chosen.changed({"gain": gain}), 2) for gain in gains}
         return {gain: mode.rate for gain, mode in modes.items() if mode}
 
-    def _catches(self, orbit: OrbitHandler, control: Control, tries: int) -> bool:
-        """Whether the setting finds the orbit when it is switched on at any moment, as in a run."""
+    def _catches(self, orbit: OrbitHandler, control: Control) -> bool:
+        """Whether the setting finds the orbit when it is switched on at an arbitrary moment, as in a run."""
         with orbit.running():
-            for _ in range(tries):
-                orbit.release(_LOST)
-                if orbit.attempt(control, 30, wait=False):
-                    return True
-        return False
+            orbit.release(_LOST)
+            return bool(orbit.attempt(control, _LOST, wait=False))
 
-    def _try_as_in_a_run(self, orbit: OrbitHandler, control: Control) -> None:
+    def _catching(self, orbit: OrbitHandler, control: Control) -> Catching | None:
+        """The `[catching]` table, if a run needs it."""
         try:
-            if not self._catches(orbit, control, tries=3):
-                self._notes.append(
-                    "Switched on at three arbitrary moments, this setting did not catch the orbit. A run may take "
-                    "long to catch it, or need another start."
-                )
+            if all(self._catches(orbit, control) for _ in range(_STARTS)):
+                return None
         except NoSolutionError as failure:
             self._notes.append(f"The setting was switched on at an arbitrary moment, as in a run. {failure}")
+        self._notes.append(
+            "The setting can miss the orbit from afar, so [catching] has a run try again at close returns."
+        )
+        return Catching()
 
     def _least_force(self, orbit: OrbitHandler, hold: Control, control: Control) -> tuple[Control, float]:
         """The setting, with its delay matched once more if that helps, and the force that it leaves."""
@@ -217,6 +222,14 @@ class _Tuner:
             self.circuit.step(10 * orbit.period)
         record = self.circuit.take().sound()
         return float(np.sqrt((record.force**2).mean()) / (abs(control.gain) * record.signal.std()))
+
+
+def _returns(record: Record) -> list[Return]:
+    """The close returns. Where a harmonic has passed for the turn, their orders are counted in true turns."""
+    returns = close_returns(record.time, record.signal)
+    if not returns or (swings := returns[0].order) == 1 or has_orbit(record, returns[0].period / swings):
+        return returns
+    return [one._replace(order=one.order // swings) for one in returns if one.order % swings == 0]
 
 
 def _orbit_table(control: Control, free: Mode, rates: dict[float, float]) -> dict[str, float]:

@@ -21,6 +21,7 @@ from tdas.base.units import positive
 from tdas.controller import keeper_link, signals
 from tdas.controller.bad_ticks import BadTicks
 from tdas.controller.board.engine import BoardEngine
+from tdas.controller.catching import Catcher
 from tdas.controller.clock import Clock, VirtualClock, WallClock, undisturbed
 from tdas.controller.engine import POLL, Engine
 from tdas.controller.feedback import Feedback, Tripped
@@ -101,7 +102,9 @@ class Session:
             first,
         )
         self._settings = SettingsInForce(control, self.engine, len(experiment.inputs), loop.rate, self.log_event)
-        self._tracker = experiment.tracking and Tracker(experiment.tracking, loop.rate)
+        tracker = Tracker(experiment.tracking, loop.rate) if experiment.tracking else None
+        self._catcher = Catcher(experiment.catching, loop.rate) if experiment.catching else None
+        self._overseers = [overseer for overseer in (tracker, self._catcher) if overseer]
         self._state = State.READY
         self._continuous_depth = 0
         self._stop = threading.Event()
@@ -205,7 +208,7 @@ class Session:
                     end = engine.tick + ticks
                     while self._attend(end) and (engine.tick < end or engine.is_changing):
                         before = samples.written
-                        engine.run(self._schedule.uninterrupted(min(end, self._track())))
+                        engine.run(self._schedule.uninterrupted(min(end, self._oversee())))
                         if chunks is not None:
                             chunks.append(samples.copy(before, samples.written))
                     if engine.tick < end:
@@ -251,18 +254,21 @@ class Session:
             self.engine.finish_at(int(end))
         return self._interruptions.signal is None and not self._stop.is_set()
 
-    def _track(self) -> float:
-        """Correct the delay if that is due, and return the tick of the next correction."""
-        tracker, ring, tick = self._tracker, self.recorder.samples, self.engine.tick
-        if tracker and tick >= tracker.due:
-            latest = ring.copy(max(ring.written - tracker.rows_wanted(self.control), 0), ring.written)
-            rows = ring.columns(latest, self.engine.origin, self._rate)
-            if delay := tracker.correct(tick, self.control, rows["time"], rows["input"][:, 0]):
-                self._settings.apply({"tracking": delay}, None)
-        return tracker.due if tracker else math.inf
+    def _oversee(self) -> float:
+        """Let the tracker and the catcher look at the signal if that is due. Return the tick of the next look."""
+        ring, tick = self.recorder.samples, self.engine.tick
+        for overseer in self._overseers:
+            if tick >= overseer.due:
+                latest = ring.copy(max(ring.written - overseer.rows_wanted(self.control), 0), ring.written)
+                rows = ring.columns(latest, self.engine.origin, self._rate)
+                if changes := overseer.look(tick, self.control, rows["time"], rows["input"][:, 0]):
+                    self._settings.apply(changes, None)
+        return min((overseer.due for overseer in self._overseers), default=math.inf)
 
     def _apply_due(self, horizon: float) -> None:
         for at, changes in self._schedule.due(self.engine.tick, int(horizon)):
+            if self._catcher and "enabled" in changes:
+                self._catcher.stand_down()
             self._settings.apply(changes, at)
 
     @contextlib.contextmanager

@@ -8,7 +8,7 @@ from typing import Any
 
 _HOMES = {
     "experiment": "Experiment Loop Session RunEnded analyze check load_experiment replay run sweep tune",
-    "controller": "Control Input Kicks Output Tracking",
+    "controller": "Catching Control Input Kicks Output Tracking",
     "analysis": "Equations ExactOrbit Model Plant design domain fit spectrum write_report",
     "records": "open_recording save_recording",
     "drivers": "Driver FunctionDriver",

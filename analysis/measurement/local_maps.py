@@ -24,6 +24,7 @@ _LAGS = 8  # cells: half a turn of the signal stands for the circuit's state
 _PASSES = 120  # at each phase: several times the number of coefficients
 _NEWTON_STEPS = 5
 _CLOSES = 0.004  # of the signal's rms, in one cell: a loop that misses by more may be no orbit
+_NO_ORBIT = 6 * _CLOSES  # and by this much, is none
 _TRUSTED_MOVE = 0.03  # of the signal's rms, in one step; a third of that share for the period
 _CURVED = 0.5  # of the signal's rms: at this distance from the orbit, the terms of all orders are alike
 _KINKED = 0.003  # the share of the nonlinear terms' variance that is not smooth, as at a diode's knee
@@ -55,16 +56,25 @@ def periodic_plants(
 
     `period` and `sensitivity` are first guesses of the plant's.
     """
+    _, orbit, period, maps = _best_fit(records, period, order, sensitivity)
+    best, spreads = np.array([local.values for local in maps]), np.array([local.spread for local in maps])
+    drawn = best + np.einsum("pij,dpj->dpi", spreads, np.random.default_rng(0).standard_normal((draws, *best.shape)))
+    return [PeriodicPlant(period, orbit, fit[:, 1 : _LAGS + 1], fit[:, _LAGS + 1 :]) for fit in (best, *drawn)]
+
+
+def has_orbit(record: Record, period: float) -> bool:
+    """Whether the free motion's maps have an orbit of one turn with about that period. It need not be visited."""
+    return _best_fit([record], period, 1, 0.0).miss < _NO_ORBIT
+
+
+def _best_fit(records: Sequence[Record], period: float, order: int, sensitivity: float) -> _Fit:
     sources = [CellMeans(record) for record in records if np.isfinite(record.signal).sum() * record.step > 3 * period]
     cells, fits = order * min(_CELLS, int(period / order / records[0].step)), []
     for guess in closest_loops(sources, period, cells, order):
         fits.append(_newton(sources, guess, period, sensitivity))
         if fits[-1].miss < _CLOSES:
             break
-    _, orbit, period, maps = min(fits, key=lambda fit: fit.miss)
-    best, spreads = np.array([local.values for local in maps]), np.array([local.spread for local in maps])
-    drawn = best + np.einsum("pij,dpj->dpi", spreads, np.random.default_rng(0).standard_normal((draws, *best.shape)))
-    return [PeriodicPlant(period, orbit, fit[:, 1 : _LAGS + 1], fit[:, _LAGS + 1 :]) for fit in (best, *drawn)]
+    return min(fits, key=lambda fit: fit.miss)
 
 
 def _newton(sources: Sequence[CellMeans], orbit: Array, period: float, sensitivity: float) -> _Fit:

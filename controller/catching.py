@@ -1,0 +1,76 @@
+"""Trying again when a setting misses its orbit: let the circuit go, and switch on at the next close return.
+
+A stable orbit may attract only the states near it, while the others end on a cycle of the loop's own making.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tdas.base.arrays import Array
+from tdas.base.tables import Table
+from tdas.base.units import whole
+from tdas.controller.settings import Control
+from tdas.controller.tracking import MOST_TICKS
+
+_MISSED = 0.3  # the rms of y(t) - y(t - τ) over the signal's, above which no orbit is held
+_CLOSE = 0.1  # and below which a return is close
+_RELENTING = 1.03  # on that, with each period of waiting
+_LOOKS = 6  # in a period
+
+
+@dataclass(frozen=True)
+class Catching:
+    """The `[catching]` table."""
+
+    patience: int = 10
+    """Periods for which control stays on without holding an orbit."""
+
+    def __post_init__(self) -> None:
+        whole(self.patience, "catching.patience", 2, 10**6)
+
+
+class Catcher:
+    """`due` is the tick of its next look."""
+
+    def __init__(self, settings: Catching, rate: float) -> None:
+        self._settings, self._rate = settings, rate
+        self._missed = self._waited = 0.0  # periods
+        self._released = False
+        self.due = 0
+
+    def stand_down(self) -> None:
+        """Someone else has switched control. If that was off, it stays off."""
+        self._missed, self._released = 0.0, False
+
+    def rows_wanted(self, control: Control) -> int:
+        """How many of the latest ticks `look` needs."""
+        return min(math.ceil(2 * control.delay * self._rate) + 1, MOST_TICKS)
+
+    def look(self, tick: int, control: Control, time: Array, signal: Array) -> Table | None:
+        """The change of the settings that is due, if any."""
+        step = 1 / _LOOKS if self._released else 1.0
+        self.due = tick + math.ceil(step * control.delay * self._rate)
+        mismatch = _mismatch(time, signal, control.delay)
+        if self._released:
+            self._waited += step
+            if self._waited > 1 and mismatch < min(_CLOSE * _RELENTING ** min(self._waited, 1e3), 1):
+                self.stand_down()
+                return {"enabled": True}
+        elif control.active:
+            self._missed = self._missed + 1 if mismatch > _MISSED else 0
+            if self._missed >= self._settings.patience:
+                self._released, self._waited = True, 0.0
+                return {"enabled": False}
+        return None
+
+
+def _mismatch(time: Array, signal: Array, delay: float) -> float:
+    """NaN if there are too few readings to tell."""
+    time, signal = time[np.isfinite(signal)], signal[np.isfinite(signal)]
+    late = time > time[0] + delay if len(time) else np.empty(0, bool)
+    if late.sum() < 4:
+        return math.nan
+    change = signal[late] - np.interp(time[late] - delay, time, signal)
+    return math.sqrt((change**2).mean()) / (float(signal[late].std()) + 1e-300)
