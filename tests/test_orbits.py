@@ -64,17 +64,14 @@ def test_predicted_exponents(turns, gain, latency, memory, expected):
 def test_measured_exponents(turns, gain, latency, memory, expected):
     """Hold the orbit, tap the circuit, and change to the setting."""
     period = PERIODS[turns]
-    with Session(rossler(60, 0, control={"gain": 0.2, "delay": period}), "run.h5") as session, session.continuous():
+    with Session(rossler(100, 0, control={"gain": 0.2, "delay": period}), "run.h5") as session, session.continuous():
         session.advance(900 if turns == 2 else 300)
         session.retune(bias=0.003 if expected.real > 0.01 else 0.1)
         session.advance(1)
         session.retune(bias=0, gain=gain or 0.2, enabled=bool(gain), latency=latency * period, memory=memory)
         session.advance(300 if abs(expected.real) < 0.03 else 150)
     found = analyze("run.h5").segments[-1].floquet
-    if memory:  # a crowd of exponents, which no fit separates; the error must own up to that
-        assert abs(found.rate - expected.real) < 2 * found.rate_error < 0.5 * abs(expected.real)
-    else:
-        assert found.rate == pytest.approx(expected.real, rel=0.05, abs=0.002)
+    assert found.rate == pytest.approx(expected.real, rel=0.05, abs=0.002)
 
 
 @pytest.mark.parametrize(("growth", "memory", "holds"), [(1.8, 0, True), (2.2, 0, False), (2.2, 0.5, True)])

@@ -1,7 +1,7 @@
 """The Floquet exponent with which a signal approaches a periodic orbit, or leaves it.
 
 Seen once a period, a small deviation is a sum of geometric series: D_n = Σ v_j μ_j^n, with multipliers μ = exp(ΛT). The
-polynomial with these roots is fitted by least squares, for one to four multipliers, and the Bayesian information
+polynomial with these roots is fitted by least squares, for one to eight multipliers, and the Bayesian information
 criterion picks their number. Several pieces, such as repeated releases, share the multipliers.
 
 Where the deviation is large it is not linear, so the loud end is trimmed period by period. The window is taken whose
@@ -26,10 +26,10 @@ NEAR = 0.25
 """A mismatch between successive periods, over the signal's rms, below which a signal counts as near an orbit."""
 ON_ORBIT = 0.02
 """And below which, noise aside, it is on one."""
-_COMPONENTS = 3  # of the deviation's shape; the others hold little but noise
-_MOST_ORDER, _MOST_PERIODS = 4, 400
+_COMPONENTS = 6  # of the deviation's shape; the others hold little but noise
+_MOST_ORDER, _MOST_PERIODS = 8, 400
 _CLEAR = 4.0  # times the floor: a smaller deviation says nothing
-_MATTERS = 0.1  # of the energy in the quieter half
+_MATTERS = 0.1  # of the strongest mode's energy
 _CROWDED = 0.75  # of ln|R| / T
 _FED_BACK = 1.6  # on the error: the loop feeds the noise back, which least squares does not know
 _NONLINEAR = 0.025  # of |ln μ|: what trimming leaves of the nonlinearity, in simulated circuits
@@ -87,7 +87,8 @@ def exponent_of(pieces: Sequence[Array], period: float, noise: float) -> Mode | 
     """From `Strobe.deviations` near the orbit. `noise` is the most that the readings' noise adds to their rms."""
     sizes = [np.sqrt((piece**2).mean(axis=1)) for piece in pieces]
     grows = sum(math.log((size[-2:].max() + 1e-300) / (size[:2].max() + 1e-300)) for size in sizes) > 0
-    floor = min(noise, min(float(size.min()) for size in sizes))
+    least = min(float(size.min()) for size in sizes)
+    floor = min(noise, least)
     if max(size.max() for size in sizes) < _CLEAR * floor:
         return None
     ceilings = max(size.max() for size in sizes) * 1.01 * 0.6 ** np.arange(16)
@@ -97,7 +98,7 @@ def exponent_of(pieces: Sequence[Array], period: float, noise: float) -> Mode | 
         parts = [part for part in parts if len(part) >= 2]
         if (key := tuple(map(len, parts))) not in seen and sum(key) - len(key) >= 2:
             seen.add(key)
-            if (fit := _best_order(parts, grows)) and _is_informative(fit.value.real, fit.error.real):
+            if (fit := _best_order(parts, grows, least)) and _is_informative(fit.value.real, fit.error.real):
                 fits.append(fit)
     if not fits:
         return None
@@ -140,14 +141,15 @@ class _Estimate(NamedTuple):
     score: float
 
 
-def _best_order(parts: Sequence[Array], grows: bool) -> _Estimate | None:
+def _best_order(parts: Sequence[Array], grows: bool, least: float) -> _Estimate | None:
     # Summed up, the differences are the deviation itself, on which the readings' noise is white.
     sums = [np.vstack((np.zeros(part.shape[1]), part.cumsum(axis=0))) for part in parts]
     shapes = [np.linalg.svd(x - x.mean(axis=0), full_matrices=False) for x in sums]
     data = [(u * s)[:, :_COMPONENTS] for u, s, _ in shapes]
     orders = range(1, min(_MOST_ORDER, max(len(x) for x in data) // 2 - 1) + 1) or [1]
+    clear = _CLEAR * least * math.sqrt(parts[0].shape[1])  # as the length of a row
     with np.errstate(all="ignore"):
-        found = filter(None, (_fit(data, order, grows) for order in orders))
+        found = filter(None, (_fit(data, order, grows, clear) for order in orders))
         return min(found, key=lambda estimate: estimate.score, default=None)
 
 
@@ -160,7 +162,7 @@ def _series(coefficients: Array, count: int) -> Array:
     return np.column_stack((np.ones(count), rows))
 
 
-def _fit(data: Sequence[Array], order: int, grows: bool) -> _Estimate | None:
+def _fit(data: Sequence[Array], order: int, grows: bool, clear: float) -> _Estimate | None:
     steps = [np.diff(x, axis=0) for x in data if len(x) > order + 1]
     rows = np.vstack(
         [np.lib.stride_tricks.sliding_window_view(x, order + 1, axis=0).reshape(-1, order + 1) for x in steps]
@@ -187,7 +189,7 @@ def _fit(data: Sequence[Array], order: int, grows: bool) -> _Estimate | None:
         return None
     variance = float(now @ now) / (count - used) + 1e-300
     root = least_squares.covariance_root(slopes) * _FED_BACK * math.sqrt(variance)
-    lead = _leader(np.roots([1, *-coefficients]).astype(complex), data, grows)
+    lead = _leader(np.roots([1, *-coefficients]).astype(complex), data, grows, clear)
     draws = coefficients + np.random.default_rng(0).standard_normal((60, order)) @ root.T
     others = np.array([min(np.roots([1, *-draw]).astype(complex), key=lambda mu: abs(mu - lead)) for draw in draws])
     misses = np.log(np.abs(others / lead) + 1e-300), np.abs(np.angle(others)) - abs(np.angle(lead))
@@ -199,13 +201,18 @@ def _fit(data: Sequence[Array], order: int, grows: bool) -> _Estimate | None:
     )
 
 
-def _leader(multipliers: Array, data: Sequence[Array], grows: bool) -> complex:
-    """In a growth the strongest, as its own square grows faster. In a decay the slowest that matters."""
-    energy = np.zeros(len(multipliers))
+def _leader(multipliers: Array, data: Sequence[Array], grows: bool, clear: float) -> complex:
+    """In a growth the strongest, as its own square grows faster. In a decay the slowest that matters.
+
+    A mode matters if it has a fair share of the energy, or is still `clear` of the smallest deviation seen, once the
+    first quarter is over.
+    """
+    energy, peak = np.zeros((2, len(multipliers)))
     for x in data:
         steps = np.diff(x, axis=0)
         waves = multipliers ** (np.arange(len(steps))[:, None] - (len(steps) - 1) * (np.abs(multipliers) > 1))
         sizes = (np.abs(np.linalg.lstsq(waves, steps)[0]) ** 2).sum(axis=1)
-        energy += sizes * (np.abs(waves[slice(None) if grows else slice(len(steps) // 4, None)]) ** 2).sum(axis=0)
-    matters = energy >= energy.max() * (1 if grows else _MATTERS)
+        powers = sizes * np.abs(waves[slice(None) if grows else slice(len(steps) // 4, None)]) ** 2
+        energy, peak = energy + powers.sum(axis=0), np.maximum(peak, powers.max(axis=0))
+    matters = energy == energy.max() if grows else (energy >= _MATTERS * energy.max()) | (peak > clear**2)
     return complex(max(multipliers[matters], key=abs, default=multipliers[0]))
