@@ -7,7 +7,7 @@ import math
 import sys
 
 import numpy as np
-import scipy.signal
+import scipy
 
 from tdas.analysis import fit
 
@@ -76,9 +76,32 @@ def efficiency(runs, rate=-0.3, omega=6.0, noise=0.02):
     return math.sqrt(np.mean(np.square(errors))) / bound
 
 
+SATURATIONS = (  # the share of the growth rate that is left at an amplitude r, with the limit cycle at 1
+    lambda r: 1 - r**2,
+    lambda r: 1 - r,
+    lambda r: 1 - (max(r - 0.6, 0) / 0.4) ** 1.5,
+    lambda r: 1 - r**4,
+)
+
+
+def loud_start(seed):
+    """A growth that begins at 5 to 60 % of its limit cycle, and may be cut short. Return its fit and the true rate."""
+    random, left, omega = np.random.default_rng(seed), SATURATIONS[seed % len(SATURATIONS)], math.tau
+    rate, start = omega * random.uniform(0.015, 0.08), random.uniform(0.05, 0.6)
+    folds = random.uniform(0.5, 1.5) if random.random() < 0.25 else random.uniform(5, 14)
+    t = np.arange(0, folds / rate, 1 / random.uniform(15, 60))
+    r = scipy.integrate.odeint(lambda r, _: rate * r * left(r[0]), start, t, rtol=1e-10, atol=1e-12)[:, 0]
+    y = r * np.cos(omega * t + random.uniform(0, math.tau)) + random.normal(size=len(t)) * 10 ** random.uniform(-4, -2)
+    return fit(t, y, loop="open"), rate
+
+
 if __name__ == "__main__":
     runs = int(sys.argv[1]) if len(sys.argv) > 1 else 600
     misses = coverage(range(runs))
     for kind, values in {**misses, "all": np.concatenate(list(misses.values()))}.items():
         print(f"{kind:22} {np.mean(np.abs(values) < 1.96):6.1%} of {len(values)} covered")
     print(f"error / Cramér-Rao bound: {efficiency(runs * 2 // 3):.2f}")
+    growths = [(found.measured, rate) for found, rate in map(loud_start, range(runs // 3)) if found.trend == "growing"]
+    covered = sum(abs(mode.rate - rate) < 1.96 * mode.rate_error for mode, rate in growths)
+    wrong = sum(abs(mode.rate - rate) > 3 * mode.rate_error + 0.03 * rate for mode, rate in growths)
+    print(f"loud starts: of {runs // 3}, {len(growths)} measured, {covered} covered, {wrong} off enough to disagree")

@@ -1,5 +1,6 @@
 """The shipped image in simulators."""
 
+import contextlib
 import json
 import math
 import os
@@ -138,18 +139,20 @@ def test_tune_and_a_sweep():
 
 
 @pytest.mark.slow
-def test_tuning_an_orbit_ends_safe_replays_and_claims_no_wrong_period():
+def test_tune_holds_an_orbit():
     true = stated_orbit({"circuit": "jerk", "speed": 1200, "probe": "x", "period": 5.3e-3})
-    changes = {"inputs.offset": 3.2, "outputs.limits": [2.45, 2.55]}
-    with SimulatedUno(Bench("jerk", speed=1200, offset=3.2, output_offset=2.5, noise=1e-3)) as uno:
-        try:
-            tuned = tune(on_board(uno, 190, changes), "tune.h5", orbit=1)
-        except NoSolutionError:  # the computer's timing decides when commands land, and chaos does the rest
-            tuned = None
-    with open_recording("tune.h5") as log:
-        assert log.events[-1].detail["safe"]
-    assert replay("tune.h5").max_difference == 0
-    assert tuned is None or tuned.control.delay == pytest.approx(true.period, rel=0.01)
+    changes, tuned = {"inputs.offset": 3.2, "outputs.limits": [1.5, 3.5]}, None
+    for log in ("first.h5", "second.h5", "third.h5"):  # the computer's timing decides when commands land
+        bench = Bench("jerk", speed=1200, offset=3.2, output_offset=2.5, noise=1e-3)
+        with SimulatedUno(bench) as uno, contextlib.suppress(NoSolutionError):
+            tuned = tune(on_board(uno, 190, changes), log, orbit=1)
+        with open_recording(log) as recording:
+            assert recording.events[-1].detail["safe"]
+        assert replay(log).max_difference == 0
+        if tuned:
+            break
+    assert tuned.control.delay == pytest.approx(true.period, rel=0.002)
+    assert true.exponents(tuned.control, 1.5e-4)[0].real < 0
 
 
 def test_check_and_the_mock_command():

@@ -2,6 +2,7 @@
 
 import pickle
 import struct
+import sys
 import wave
 from pathlib import Path
 
@@ -53,7 +54,27 @@ def spice(file, binary):
         file.write(struct.pack("<dd", t, v) if binary else f"{row}\t{t:e}\n\t{v:e}\n".encode())
 
 
+def tektronix_isf(file):
+    pytest.importorskip("RigolWFM")
+    head = (
+        ':WFMPRE:BYT_NR 2;BIT_NR 16;ENCDG BIN;BN_FMT RI;BYT_OR MSB;WFID "Ch1";NR_PT 2000;PT_FMT Y;XUNIT "s";'
+        'XINCR 1.0E-3;XZERO 0.0;PT_OFF 0;YUNIT "V";YMULT 2.5E-5;YOFF 100;YZERO 0.0;:CURVE #44000'
+    )
+    file.write(head.encode() + np.rint(SIGNAL / 2.5e-5 + 100).astype(">i2").tobytes())
+
+
+def keysight_bin(file):
+    pytest.importorskip("RigolWFM")
+    count, volts, seconds = len(SIGNAL), 1, 2
+    waveform = struct.pack("<5if3d2i", 140, 1, 1, count, 1, count * STEP, 0, STEP, 0, seconds, volts)
+    waveform += struct.pack("<16s16s24s16sdI", b"", b"", b"DSO-X 2002A:MY00000000", b"1", 0, 0)
+    body = waveform + struct.pack("<ihhi", 12, 1, 4, 4 * count) + SIGNAL.astype("<f4").tobytes()
+    file.write(struct.pack("<4s2i", b"AG10", 12 + len(body), 1) + body)
+
+
 WRITERS = {
+    "isf": tektronix_isf,
+    "keysight": keysight_bin,
     "wav": wav,
     "hdf5": hdf5,
     "xlsx": xlsx,
@@ -112,3 +133,20 @@ def test_nothing_is_unpickled(save):
     with pytest.raises(InputError):
         open_recording(written(lambda file: save(Trap(), file)))
     assert not Path("sprung").exists()
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    written(tdms)
+    monkeypatch.setitem(sys.modules, "nptdms", None)
+    with pytest.raises(InputError, match=r"tdas\[formats\]"):
+        open_recording("capture")
+
+
+@pytest.mark.parametrize(
+    "save", [np.savez_compressed, lambda file, v: scipy.io.savemat(file, {"v": v}, do_compression=True)]
+)
+def test_the_size_limit_holds_for_what_a_file_unpacks_to(save, monkeypatch):
+    monkeypatch.setattr("tdas.records.captures.columns.MAX_BYTES", 10**6)
+    assert written(lambda file: save(file, v=np.zeros(10**6))).stat().st_size < 10**5
+    with pytest.raises(InputError, match="the limit"):
+        open_recording("capture", interval=1)

@@ -40,6 +40,10 @@ SHAPES = {
     "settings beside": "Record Length,6,," + rows(",,,{t},{v},")[3:].replace(",,,", "Source,CH1,,", 1),
     "interval only": "Sample Interval,1 ms\n\nCH1\n" + rows("{v}"),
     "clock times": "stamp,CH1\n" + rows("2026-01-31 23:59:59.00{n},{v}"),
+    "settings after": "CH1\n" + rows("{v}") + "\nSample Interval,1 ms\n",
+    "interval spelt out": "Sampling period (ms): 1\nCH1\n" + rows("{v}"),
+    "page headers": "time (s),CH1\n" + rows("{t},{v}").replace("0.003", "\nPage 2\ntime (s),CH1\n0.003"),
+    "thousands": "time (ms);CH1 (mV)\n" + "".join(f"{n};{v * 1000:,.1f}\n" for n, v in enumerate(VALUES)),
     "separator hint": "sep=;\ntime;CH1\n" + rows("{t};{v}"),
 }
 
@@ -173,3 +177,9 @@ def test_a_repeated_time_column_is_no_channel():
 def test_an_empty_time_cell_is_named():
     with pytest.raises(InputError, match="time cell of sample 3 is empty"):
         opened("time (s),v\n" + rows("{t},{v}").replace("0.002000", ""))
+
+
+def test_stamps_that_repeat_in_bursts_give_an_even_axis():
+    capture = opened("".join(f"12:00:{(n // 4 + 1) * 0.04:06.3f} -> {COUNTS[n % 6]}\n" for n in range(400)))
+    assert np.diff(capture.time) == pytest.approx(0.01, rel=0.01)
+    assert capture.input[:6, 0].tolist() == COUNTS

@@ -1,11 +1,14 @@
 """What a newcomer meets first: starting files, reports, notebooks, and logs in other programs."""
 
+import os
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, experiment, tdas, write
+from helpers import ROOT, TDAS, experiment, posix_only, tdas, write
+from matplotlib.figure import Figure
 
 from tdas.drivers.profile import known_profiles
 from tdas.experiment import analyze, load_experiment, run
@@ -102,3 +105,52 @@ def test_a_safe_value_at_a_limit_gets_a_warning(capsys):
 def test_nxcheck_finds_no_error(log):
     validate = pytest.importorskip("nexusformat.nexus")
     assert validate.nxload("run.h5").check()[1] == 0
+
+
+def test_xarray_sees_the_time(log):
+    pytest.importorskip("h5netcdf")
+    with pytest.importorskip("xarray").open_dataset("run.h5", group="samples", engine="h5netcdf") as samples:
+        assert samples["input"].dims == ("time", "channel")
+        assert float(samples["input"].sel(time=3.0, method="nearest").time) == pytest.approx(3.0)
+
+
+def test_results_are_brief_at_a_prompt_and_draw_on_given_axes(log):
+    pytest.importorskip("xarray")
+    analysis, axes = analyze("run.h5"), Figure().subplots()
+    assert len(repr(analysis)) < 300 and "<td>agrees</td>" in analysis._repr_html_()
+    assert analysis.plot(ax=axes) is axes and "(s)" in axes.get_xlabel() and axes.lines
+    assert float(analysis.to_xarray()["measured_rate"][0]) == pytest.approx(1.5, rel=0.02)
+
+
+@posix_only
+def test_the_status_line_keeps_its_end_in_80_columns():
+    import termios
+
+    screen, terminal = os.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
+    write({"loop.clock": "wall", "loop.duration": 2.5, "control.gain": -0.0001234, "control.delay": 0.12345})
+    subprocess.run([*TDAS, "run", "exp.toml"], stderr=terminal, stdout=subprocess.DEVNULL, check=True)
+    lines = [line for line in re.split(r"[\r\n]", os.read(screen, 1 << 16).decode()) if "swing" in line]
+    os.close(screen), os.close(terminal)
+    assert lines and all(len(line) < 80 and re.search(r"missed \d+ *$", line) for line in lines)
+
+
+def test_an_error_spells_a_key_as_the_file_does():
+    assert "loop.rate" in (error := tdas(f"run {write({'loop.rate': -1})}", 2)["error"]) and "loop_rate" not in error
+
+
+def test_the_tuned_file_keeps_only_the_comments_that_still_hold():
+    text = Path(write({"plant": None}, amplitude=1.0, initial=[0.5, 0], noise=1e-3)).read_text()
+    text = text.replace("gain = 3.0", "gain = 3.0  # a guess").replace("rate = 200", "rate = 200  # all it can do")
+    Path("exp.toml").write_text(text)
+    tdas("tune exp.toml --out tuned.toml")
+    tuned = Path("tuned.toml").read_text()
+    assert "all it can do" in tuned and "a guess" not in tuned
+
+
+def test_a_report_opens_with_its_finding(log):
+    tdas("analyze run.h5 --report r.html")
+    page = Path("r.html").read_text(encoding="utf-8")
+    opening = re.search(r"<p[^>]*>(.*?)</p>", page, re.DOTALL)[1]
+    assert all(words in opening for words in ("fell", "predicted", "±", "agrees")), opening
+    assert "tolerance" in page and "download=" in page and "image/png" not in page

@@ -1,8 +1,10 @@
 import http.client
 import json
 import os
+import re
 import shutil
 import signal
+import subprocess
 import sys
 from urllib.parse import urlsplit
 
@@ -103,6 +105,8 @@ def test_steering_a_run_in_the_browser(live, browser):
     ] == []
     browser.save_screenshot("live.png")
     element("stop").click()
+    wait_for(lambda: "The outputs are safe" in element("status").text)
+    assert "stop" in element("status").text.lower() and not element("controls").is_displayed()
     assert child.wait(30) == 0
     assert settings() == [(3, 0.1, False), (3, 0.095, False), (3, 0.095, True)]
     assert tdas("replay run.h5")["max_difference"] == 0
@@ -115,6 +119,66 @@ def test_the_page_does_not_say_running_while_the_loop_stands_still(live, browser
     wait_for(lambda: browser.find_element("id", "status").text == "running")
     child.send_signal(signal.SIGSTOP)
     wait_for(lambda: browser.find_element("id", "status").text != "running", 15)
+
+
+@posix_only
+def test_the_page_and_the_terminal_say_that_the_server_has_died(live, browser):
+    child, url = live
+    browser.get(url)
+    wait_for(lambda: browser.find_element("id", "status").text == "running")
+    subprocess.run(["pkill", "-KILL", "-P", str(child.pid), "-f", "tdas.live.server"], check=True)
+    assert "The run goes on" in next(line for line in child.stderr if "has died" in line)
+    wait_for(lambda: "server has not answered" in browser.find_element("id", "status").text)
+    assert child.poll() is None
+
+
+def test_data_that_are_two_seconds_old_look_stale(live, browser):
+    """By the page's own clock, which the test moves on while no request can be answered."""
+    browser.get(live[1])
+    wait_for(lambda: browser.find_element("id", "status").text == "running")
+    script = """
+        const now = performance.now.bind(performance), seen = freshAt, opacity = {};
+        for (const age of [500, 1800]) {
+            performance.now = () => seen + age;
+            judgeFreshness();
+            opacity[age] = Number(getComputedStyle(document.querySelector("main")).opacity);
+        }
+        performance.now = now;
+        return opacity;
+    """
+    opacity = browser.execute_script(script)
+    assert opacity["500"] == 1 and opacity["1800"] < 0.5
+
+
+def test_a_click_on_the_map_proposes_a_setting_and_the_page_follows_dark_mode(live, browser):
+    from selenium.webdriver import ActionChains
+
+    browser.get(live[1])
+    wait_for(lambda: browser.find_elements("css selector", "#domain .contour path"), 120)
+    axes = browser.execute_script("return ['x', 'y'].map((x) => element('domain').layout[x + 'axis'].range)")
+
+    def click_the_middle():
+        area = browser.find_element("css selector", "#domain .nsewdrag")
+        ActionChains(browser).move_to_element_with_offset(area, 1, 0).pause(0.2).move_by_offset(-1, 0).click().perform()
+        return "Proposed" in browser.find_element("id", "message").text
+
+    wait_for(click_the_middle)
+    for name, (low, high) in zip(("delay", "gain"), axes, strict=True):
+        proposed = float(browser.find_element("id", name).get_attribute("value"))
+        assert proposed == pytest.approx((low + high) / 2, abs=(high - low) / 20)
+    assert len(settings()) == 1
+
+    def brightness():
+        colours = browser.execute_script(
+            "return [document.body, document.querySelector('#signal .main-svg')]"
+            ".map((x) => getComputedStyle(x).backgroundColor)"
+        )
+        return [int(re.search(r"\d+", colour)[0]) for colour in colours]
+
+    assert min(brightness()) > 200
+    features = [{"name": "prefers-color-scheme", "value": "dark"}]
+    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"features": features})
+    wait_for(lambda: max(brightness()) < 50)
 
 
 def test_watch_is_read_only_and_leaves_the_log_as_it_is():

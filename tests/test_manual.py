@@ -48,6 +48,15 @@ def test_examples(name):
     )
 
 
+@pytest.mark.slow
+def test_a_second_run_of_the_pymeasure_example_measures_anew():
+    pytest.importorskip("pymeasure")
+    for _ in range(2):
+        subprocess.run([sys.executable, ROOT / "examples" / "with_pymeasure.py"], check=True)
+    first, second = (path.read_text() for path in Path().glob("*.csv"))
+    assert first != second and len(list(Path().glob("*.h5"))) == 2
+
+
 @pytest.mark.parametrize(
     "path",
     [

@@ -1,17 +1,23 @@
 """Periodic orbits. The reference exponents of Rössler's system come from a Fourier basis, which tdas does not use."""
 
+import dataclasses
 import functools
 import math
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from helpers import tdas
 
 from tdas.analysis import ApproximateOrbit, Equations, ExactOrbit
+from tdas.analysis.measurement.local_maps import has_orbit, periodic_plants
+from tdas.analysis.prediction.periodic_design import candidates, rate_of
 from tdas.base import NoSolutionError
-from tdas.controller import Control
-from tdas.experiment import Experiment, Session, analyze, replay, run, tune
+from tdas.controller import Catching, Control
+from tdas.experiment import Experiment, Session, analyze, replay, run, sweep, tune
+from tdas.experiment.handling import Handler
+from tdas.experiment.stated_orbit import stated_orbit
 from tdas.records import open_recording
 
 PERIODS = {1: 5.8810885, 2: 11.7586261}
@@ -126,3 +132,100 @@ def test_the_commands_take_an_orbit():
     Path("o.toml").write_text('[orbit]\ncircuit = "rossler"\nprobe = "y"\nperiod = 5.9\n')
     assert tdas("spectrum o.toml --gain 0.2")["roots"][0]["rate"] == pytest.approx(-0.062296, abs=1e-5)
     assert 0.13 < tdas("design o.toml")["gain"] < 0.3
+
+
+def probed_rossler():
+    """A record of 300 turns under a faint random force, at 10 ticks a second."""
+    with Session(rossler()) as session, session.continuous():
+        circuit = Handler(session)
+        circuit.period = PERIODS[1]
+        circuit.dither(0.05, 300)
+    return circuit.take()
+
+
+def test_the_maps_along_an_orbit_give_the_reference_exponents():
+    best, *others = periodic_plants([probed_rossler()], 6.0, 1, 2.0, 8)
+    assert best.period == pytest.approx(PERIODS[1], rel=1e-3)
+    for _, gain, latency, memory, expected in (row for row in EXPONENTS if row[0] == 1 and not row[2]):
+        control = Control(gain, best.period, latency, memory=memory)
+        assert rate_of(best, control) == pytest.approx(expected.real, abs=0.025)
+    setting = candidates([best, *others], 1, math.inf)[0].control
+    assert exact(1).exponents(setting.changed({"delay": PERIODS[1]}), 0.05)[0].real < -0.05
+
+
+def test_a_harmonic_is_no_orbit():
+    record = probed_rossler()
+    assert has_orbit(record, PERIODS[1]) and not has_orbit(record, PERIODS[1] / 2)
+
+
+def chaotic(probe, drive, rate, **box):
+    return rossler(
+        rate,
+        instruments={"box": {"driver": "mock", "noise": 1e-3, **box}},
+        inputs=[{"instrument": "box", "channel": probe}],
+        outputs=[{"instrument": "box", "channel": drive, "limits": [-1, 1]}],
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("circuit", "probe", "drive", "period"),
+    [("jerk", "x", "z", 6.3), ("resonator", "x", "y", 5.24)],
+    ids=["a thin basin", "a narrow range with memory"],
+)
+def test_tune_holds_awkward_orbits(circuit, probe, drive, period):
+    true = stated_orbit({"circuit": circuit, "probe": probe, "period": period})
+    found = tune(chaotic(probe, drive, 10, circuit=circuit), orbit=1)
+    assert found.control.delay == pytest.approx(true.period, rel=0.002)
+    assert found.remaining_force < 0.01 and true.exponents(found.control, 0.05)[0].real < 0
+
+
+@pytest.mark.slow
+def test_tune_says_that_a_drive_is_not_connected():
+    boxes = {
+        "box": {"driver": "mock", "circuit": "rossler", "noise": 1e-3},
+        "loose": {"driver": "mock", "circuit": "wire"},
+    }
+    loose = rossler(instruments=boxes, outputs=[{"instrument": "loose", "channel": "x", "limits": [-4, 4]}])
+    with pytest.raises(NoSolutionError, match="not connected"):
+        tune(loose, orbit=1)
+
+
+def left_of_the_force(path):
+    with open_recording(path) as log:
+        return log.output[-200:].std() / log.input[-200:].std()
+
+
+@pytest.mark.slow
+def test_catching_tries_again_until_the_orbit_is_held():
+    """Probed in x, Rössler's orbit attracts only the states near it."""
+    gain, loop = 0.45, {"rate": 6.2, "clock": "virtual", "duration": 4000}
+    inputs, control = [{"instrument": "box", "channel": "x"}], {"gain": gain, "delay": PERIODS[1], "start": 60}
+    plain = rossler(loop=loop, inputs=inputs, control=control)
+    run(plain, "plain.h5")
+    run(dataclasses.replace(plain, catching=Catching()), "run.h5")
+    assert left_of_the_force("run.h5") < 0.01 * gain < left_of_the_force("plain.h5") / 10
+    assert replay("run.h5").max_difference == 0
+
+
+def test_catching_never_undoes_a_switch_by_hand():
+    hopeless = rossler(control={"gain": 0.01, "delay": PERIODS[1]}, catching={"patience": 2})
+    with Session(hopeless, "run.h5") as session, session.continuous():
+        while session.control.enabled:
+            session.advance(1)
+        session.retune(enabled=False)
+        assert not session.acquire(1000).output.any()
+
+
+@pytest.mark.slow
+def test_a_sweep_and_a_domain_along_the_gain():
+    stated = {"circuit": "rossler", "probe": "y", "period": 5.9}
+    expected = {gain: exponent.real for turns, gain, *rest, exponent in EXPONENTS if turns == 1 and not any(rest)}
+    held = rossler(40, 1e-4, orbit=stated, control={"gain": 0.2, "delay": PERIODS[1]})
+    sweep(held, [0.1, 0.2], [PERIODS[1]], "sweep.h5")
+    rates = [segment.floquet.rate for segment in analyze("sweep.h5").segments]
+    assert rates == pytest.approx([expected[0.1], expected[0.2]], rel=0.15)
+    Path("o.toml").write_text('[orbit]\ncircuit = "rossler"\nprobe = "y"\nperiod = 5.9\n')
+    tdas(f"domain o.toml --gain 0.1:0.4:4 --delay {PERIODS[1]} --out map.h5")
+    with h5py.File("map.h5") as found:
+        assert found["rate"][[0, 1, 3], 0] == pytest.approx([expected[gain] for gain in (0.1, 0.2, 0.4)], abs=0.002)

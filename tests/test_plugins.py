@@ -67,6 +67,23 @@ def test_pymeasure_mistakes_are_caught_before_the_run(supply, port, words):
         PyMeasureDriver(supply).configure([], [port])
 
 
+def test_the_limits_of_a_dynamic_property_are_those_of_the_model(supply):
+    from pymeasure.instruments.validators import strict_range
+
+    from tdas.plugins.pymeasure import PyMeasureDriver
+
+    class Family(type(supply)):
+        level = type(supply).control("?", "%g", "", validator=strict_range, values=(-10, 10), dynamic=True)
+
+    class Small(Family):
+        level_values = LIMITS
+
+    wide = [Port("level", limits=(-5, 5))]
+    PyMeasureDriver(Family(supply.adapter, "large", includeSCPI=False)).configure([], wide)
+    with pytest.raises(InputError, match="refuse or change"):
+        PyMeasureDriver(Small(supply.adapter, "small", includeSCPI=False)).configure([], wide)
+
+
 def test_qcodes_parameters_conform_and_may_not_sleep():
     parameters = pytest.importorskip("qcodes.parameters")
     from tdas.plugins.qcodes import QcodesDriver

@@ -100,3 +100,13 @@ def test_a_tolerance_is_a_share():
         "disagrees",
     ]
     assert "5%" in tdas("analyze run.h5 --tolerance 5", 2)["error"]
+
+
+@pytest.mark.parametrize(("start", "noise"), [(0.3, 1e-4), (0.3, 1e-3), (0.5, 1e-3)])
+def test_a_growth_that_starts_near_its_limit_cycle_is_extrapolated(start, noise):
+    run(
+        experiment({"loop.duration": 8, "control.start": 100}, amplitude=1.0, initial=[start, 0], noise=noise), "run.h5"
+    )
+    (free,) = analyze("run.h5").segments
+    assert (free.verdict, free.fit.measured.rate) == ("agrees", pytest.approx(1.5, rel=0.05))
+    assert any("extrapolated" in note for note in free.fit.notes)

@@ -16,9 +16,11 @@ from tdas.analysis.measurement.least_squares import SIGNIFICANT
 from tdas.analysis.measurement.mode_fit import ModeFit
 from tdas.analysis.measurement.modes import MAX_MODES, WEAK, Mode
 from tdas.analysis.measurement.motion import Motion, Trend, trend_of
+from tdas.analysis.measurement.saturation import extrapolated
 from tdas.analysis.measurement.survey import Candidate, Loop, Survey, survey
 from tdas.analysis.measurement.trace import FEWEST_SAMPLES, checked_trace, quantum
 from tdas.analysis.measurement.transient import PER_PERIOD, Subject, small_signal, trimmed
+from tdas.analysis.measurement.window import Window
 from tdas.base.arrays import Array
 from tdas.base.display import Rows, Shown
 from tdas.base.units import show
@@ -26,6 +28,8 @@ from tdas.base.units import show
 _VAGUE = 0.3  # e-folds over the window: with a larger error not even "steady" can be said
 _FREQUENCY_SHIFT = 0.03  # between the loud and the quiet end: more is worth a note
 _NOISY_ENVELOPE = 5.0  # its highest over its ends, as noise alone gives it
+_DEEP_GROWTH = 3.0  # e-folds: a longer one begins below 5 % of its top, where even a linear loss is nearly nothing
+_LONE = 0.9  # of the energy
 _BLEND = 0.3  # of the rate: about how far one mode, fitted to a close pair, lies from the leader
 
 
@@ -110,6 +114,12 @@ def _fit_modes(subject: Subject, candidate: Candidate, whole: bool, loop: Loop, 
         loud = subject.fit(start, start + math.copysign(2 * subject.period, window.quiet - start), 1, plain=True)
     notes = _flaws(found, mode, loud)
     poor = bool(notes)
+    if not whole and (small := _below_saturation(subject, window, found, mode)):
+        notes.append(
+            f"The growth is already slowing at its start, where its rate is {mode.rate:.3g}/s. The small-signal "
+            "rate is extrapolated; start from a smaller amplitude to measure it."
+        )
+        mode = small
     if loop == "closed" and _is_blend(found):
         notes.append("The noise hides whether this is one mode or a close pair, so the rate is only rough.")
         blur = _BLEND * mode.rate * (1 if mode.omega else 2)  # not even one swing may have shown
@@ -119,6 +129,15 @@ def _fit_modes(subject: Subject, candidate: Candidate, whole: bool, loop: Loop, 
     return Fit(
         trend, mode, tuple(found.modes), (found.start, found.start + found.span), poor, tuple(notes), found.curve
     )
+
+
+def _below_saturation(subject: Subject, window: Window, found: ModeFit, mode: Mode) -> Mode | None:
+    """The small-signal mode, if a lone growing one is never seen far enough from where it saturates."""
+    lone = found.leader.share > _LONE and mode.omega > mode.rate > 0
+    if not lone or window.folds > _DEEP_GROWTH:
+        return None
+    growth = subject.samples(window.quiet, float(window.starts[0]))
+    return growth and extrapolated(growth, mode)
 
 
 def with_ending(found: Fit, seen: Survey) -> Fit:

@@ -58,13 +58,15 @@ def _stretches(recording: Recording, kicks: set[int]) -> list[Stretch]:
     if recording.header.kind == "sweep":
         points = [event for event in recording.events if event.kind == "point"]
         last = end_tick(recording)
-        settings = dict(changes)
+        ticks = [tick for tick, _ in changes]
         # A kill can leave a point's event without its samples; then the point is measured again.
         unique = {
             tuple(e.detail["index"]): (e.detail["from"], e.detail.get("to", e.tick)) for e in points if e.tick <= last
         }
         return [
-            Stretch(recording.find("tick", first), recording.find("tick", end), settings[first])
+            Stretch(
+                recording.find("tick", first), recording.find("tick", end), changes[bisect.bisect(ticks, first) - 1][1]
+            )
             for _, (first, end) in sorted(unique.items())
             if recording.find("tick", first) < recording.find("tick", end)
         ]

@@ -22,6 +22,7 @@ _PER_WINDOW = 120  # and so many of a window at least, so that a quick decay is 
 _LEAST_EVIDENCE = 60.0  # χ² of the modes; a search through pure noise reaches about 35
 _ABOVE_WANDER = 5.0  # an amplitude of so many times the rms that the circuit's noise drives is no chance excursion
 _LEFT_OVER = 0.004  # of the rate: how far the series of the bend was off, in simulated circuits
+_SURE = 10.0  # standard errors
 _SHARPER = 1.3  # fewer samples give an error so much smaller only if the others did not fit
 
 
@@ -64,6 +65,8 @@ def trimmed(subject: Subject, starts: Sequence[float], quiet: float, max_modes: 
             continue
         if found is None or (best and holds and len(found.modes) >= len(best.modes)):
             break
+        if best and found.leader.rate_error > abs(best.leader.rate) > _SURE * best.leader.rate_error:
+            break  # so few samples that the terms stand in for one another
         narrower = (subject.samples(other, quiet) for other in starts[place + 1 :][:4][1::2] or starts[place + 1 :])
         # With the last order of bend in use, nothing says that the series has converged.
         holds = (
