@@ -14,7 +14,7 @@ from tdas.analysis.measurement.record import Record
 from tdas.analysis.measurement.strobe import Return, close_returns
 from tdas.analysis.periodic_plant import PeriodicPlant
 from tdas.analysis.prediction.orbits import ApproximateOrbit
-from tdas.analysis.prediction.periodic_design import rate_of
+from tdas.analysis.prediction.periodic_design import Candidate, rate_of
 from tdas.base.errors import NoSolutionError
 from tdas.base.files import PathLike
 from tdas.base.units import show
@@ -157,7 +157,8 @@ class _Tuner:
 
         def at_worst(control: Control) -> float:
             mode = modes[control]
-            return mode.rate + mode.rate_error if mode else rate_of(learner.plants[0], control) / 2
+            rate = mode.rate + mode.rate_error if mode else rate_of(learner.plants[0], control) / 2
+            return Candidate(rate * control.delay, control).merit
 
         return (chosen := min(modes, key=at_worst)), modes[chosen]
 

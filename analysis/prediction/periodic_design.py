@@ -14,7 +14,9 @@ _RUNG = 1.13  # from one gain to the next; a stable range that is narrower is of
 _STRENGTHS = 0.03 * _RUNG ** np.arange(48)  # gain × sensitivity
 _MEMORIES = (0.0, 0.3, 0.55, 0.8)
 _LATENCIES = (0.125, 0.25, 0.5, 0.75)  # of a turn; they turn the force's phase, and are a last resort
-_PRICE = 0.15  # e-folds a period that full memory, or added latency, must gain to be worth having
+_PRICE = 0.12  # e-folds a period that memory, or added latency, must gain to be worth having
+_AMPLE = 0.3  # e-folds a period: a quicker decay than this counts only _SLIGHTLY
+_SLIGHTLY = 0.1
 _SHORTLIST = 4  # gains, for each memory and latency
 _PLANTS = 9  # on which they are tried
 _HOPELESS = 0.5  # e-folds a period: how much worse than this a drawn plant does is of no interest
@@ -28,8 +30,10 @@ class Candidate(NamedTuple):
 
     @property
     def merit(self) -> float:
-        """Less is better. Of two that do alike, the simpler wins."""
-        return self.e_folds + _PRICE * (self.control.memory + bool(self.control.latency))
+        """Less is better. One plain delay wins wherever it does well enough, as its exponent is easier to measure."""
+        memory, latency = self.control.memory, self.control.latency
+        decay = max(self.e_folds, -_AMPLE) + _SLIGHTLY * (self.e_folds + memory)
+        return decay + _PRICE * (bool(memory) + bool(latency))
 
 
 def e_folds(plant: PeriodicPlant, gains: Array, memory: float = 0.0, latency: int = 0) -> Array:
