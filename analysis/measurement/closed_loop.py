@@ -123,6 +123,10 @@ def _as_response(
                 break
     else:
         return None
+    if 0 < place < len(windows) - 1 and attempt(place - 1)[0].states > model.states and attempt(place + 1)[1]:
+        # A pole that has sunk into the noise still biases the rate, by about as much as the next window moves it.
+        moved = _leader(attempt(place + 1)[1]).rate - lead.rate
+        lead = dataclasses.replace(lead, rate_error=math.hypot(lead.rate_error, moved))
     if model.distortion > floor / 3:
         lead = dataclasses.replace(lead, rate_error=math.hypot(lead.rate_error, _SERIES_ERROR * lead.rate))
     if not lead.rate < -2 * lead.rate_error:

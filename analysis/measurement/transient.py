@@ -66,7 +66,7 @@ def trimmed(subject: Subject, starts: Sequence[float], quiet: float, max_modes: 
         if found is None or (best and holds and len(found.modes) >= len(best.modes)):
             break
         if best and found.leader.rate_error > abs(best.leader.rate) > _SURE * best.leader.rate_error:
-            break  # so few samples that the terms stand in for one another
+            continue  # its terms stand in for one another
         narrower = (subject.samples(other, quiet) for other in starts[place + 1 :][:4][1::2] or starts[place + 1 :])
         # With the last order of bend in use, nothing says that the series has converged.
         holds = (
