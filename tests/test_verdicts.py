@@ -110,3 +110,10 @@ def test_a_growth_that_starts_near_its_limit_cycle_is_extrapolated(start, noise)
     (free,) = analyze("run.h5").segments
     assert (free.verdict, free.fit.measured.rate) == ("agrees", pytest.approx(1.5, rel=0.05))
     assert any("extrapolated" in note for note in free.fit.notes)
+
+
+def test_the_tail_of_a_slow_decay_is_not_blamed_on_a_nonlinearity():
+    changes = {"control.gain": 1.55, "loop.duration": 6, "control.start": 0}
+    run(experiment(changes, initial=[0.05, 0], noise=8e-3), "run.h5")
+    (held,) = analyze("run.h5").segments
+    assert (held.fit.motion, held.verdict, held.cause) == ("periodic", "agrees", None)

@@ -14,6 +14,7 @@ from tdas.controller.settings import Control
 _TOO_GAPPY = 0.2  # of the ticks missed; wider errors no longer cover what the gaps do
 _SATURATED = 0.1  # of the window; a limit that is touched more rarely hardly weakens the force
 _LOUDER = 1.1  # a rise in amplitude that no drift of a limit cycle explains
+_LEFT = 1.5  # times what a decay should leave; the envelope's ends are no surer than that
 _OFF = Control(0.0, 1.0)
 
 
@@ -56,6 +57,7 @@ def _judged(segment: Segment, before: Segment | None, assumed: Assumptions, tole
     should_rest = predicted.rate + SIGNIFICANT * predicted.rate_error < -tolerance * abs(stated.plant.leader.real)
     if (
         should_rest
+        and not _is_too_soon(segment, predicted.rate)
         and found.motion in ("periodic", "chaotic")
         and found.trend != "growing"
         and not _is_held_back(segment)
@@ -74,11 +76,20 @@ def _judged(segment: Segment, before: Segment | None, assumed: Assumptions, tole
     return dataclasses.replace(segment, predicted=predicted, verdict=verdict, reason=reason, cause=cause)
 
 
+def _is_too_soon(segment: Segment, predicted: float) -> bool:
+    """Whether the predicted decay would leave about as much as is left."""
+    start, _, end = segment.fit.amplitudes
+    return end < _LEFT * start * math.exp(predicted * (segment.stop - segment.start))
+
+
 def _remaining_motion(segment: Segment) -> str:
     what = "A cycle" if segment.fit.motion == "periodic" else "Chaos"
     start, _, end = segment.fit.amplitudes
     if end < start / 3:
-        return f"{what} remains where rest is predicted. That is a nonlinearity at small signals, such as a dead zone."
+        return (
+            f"{what} remains where rest is predicted. That is a nonlinearity at small signals, such as a dead zone or "
+            "a converter's steps."
+        )
     return (
         f"{what} remains where rest is predicted. It is nonlinear, so it does not test the prediction: the circuit may "
         "be bistable, or the plant wrong. A start from small amplitudes tells which."
