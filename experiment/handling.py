@@ -55,7 +55,7 @@ class Handler:
     """Starts by `watch`ing, which sets `period`, `noise`, `centre` and `free`."""
 
     def __init__(self, session: Session) -> None:
-        for name in ("fft", "interpolate", "linalg", "ndimage", "optimize"):  # loading one later would stall the loop
+        for name in ("fft", "interpolate", "ndimage", "optimize"):  # loading one later would stall the loop
             getattr(scipy, name)
         self.session, self.rate = session, session.experiment.loop.rate
         self._input, self._output = session.experiment.inputs[0], session.experiment.outputs[0]

@@ -1,4 +1,4 @@
-"""Handling a circuit on a periodic orbit: catching it, matching the delay, and sending it briefly away.
+"""Handling a circuit on a periodic orbit: catching it, and matching the delay.
 
 The caller keeps `running` around each other method.
 """
@@ -17,7 +17,6 @@ from tdas.base.arrays import Array
 from tdas.base.errors import NoSolutionError
 from tdas.base.tables import Table
 from tdas.controller.settings import Control
-from tdas.experiment.board_handling import BoardHandler
 from tdas.experiment.handling import Handler
 
 _ESCAPING = 1.12  # times the free motion's reach: further out, a chaotic circuit may never come back
@@ -31,7 +30,12 @@ _RELENTING = 1.06  # on the closeness that is asked for, with each period of tha
 _STEADY = 4  # periods for which an orbit must repeat
 _DRIFT = 0.04  # of the delay: a cycle whose own period is further off is of the loop's making
 _MATCHED = 2e-4  # of the period
-_EXCURSION = 0.12  # the mismatch that a piece should reach: clear of the noise, and still linear
+_SIZES = (0.6, 1.6)  # times the orbit's rms: a cycle outside this is another one
+_PROGRESS = 0.8  # of the least mismatch so far
+_FOLLOWING = (0.08, 0.6, 6.0)  # how much of a change of the delay the period fails to follow: least, usual and most
+_SETTLING = 14  # periods, after a change of the setting
+_MOST_TRIES = 8  # of a delay, or of catching the orbit again
+_FEWEST_READINGS = 16
 
 
 def require_chaos(signal: Array, rms: float) -> None:
@@ -53,14 +57,13 @@ class OrbitHandler:
 
     def __init__(self, circuit: Handler, period: float, order: int, shape: Array, free: Record) -> None:
         size = float(shape.std())
-        self.circuit, self.period, self._order, self.size = circuit, period, order, size
-        self._shape = scipy.signal.resample(shape, _PHASES * order)
+        self.circuit, self.period, self.order, self.size = circuit, period, order, size
+        self._shapes = scipy.linalg.circulant(scipy.signal.resample(shape, _PHASES * order)).T  # at each phase
         middle, half = (free.signal.min() + free.signal.max()) / 2, np.ptp(free.signal) / 2
         self._bounds = middle - _ESCAPING * half, middle + _ESCAPING * half
         self._time, self._signal = np.empty(0), np.empty(0)
         self.waits = not circuit.session.board
         """Whether `attempt` waits for a close return."""
-        self._sign, self._nudge = 1.0, 0.0
         self.floor = math.sqrt(2) * circuit.noise / size
         """The mismatch that noise leaves."""
 
@@ -75,22 +78,22 @@ class OrbitHandler:
 
     def apply(self, control: Control) -> None:
         """Switch a setting on."""
-        self.circuit.session.retune(**_settings(control))
+        self.circuit.session.retune(**settings_of(control))
 
     def run(self, periods: float, within: float = math.inf) -> bool:
         """Run on. Return False, with control off, once the signal is too far out or its difference not `within`."""
-        step = self.period / self._order / (_LOOKS if self.waits else 1)
+        step = self.period / self.order / (_LOOKS if self.waits else 1)
         end = self.circuit.session.time + periods * self.period
         while self.circuit.session.time < end - step / 2:  # steps are whole ticks, so they cannot be counted
             self.circuit.step(step)
-            if not self._gather() or (within < math.inf and self._difference() > within):
+            if not self.gather() or (within < math.inf and self._difference() > within):
                 self.circuit.session.retune(enabled=False)
                 return False
         return True
 
     @property
     def _window(self) -> int:
-        return max(round(self.period / self._order * self.circuit.rate), 3)
+        return max(round(self.period / self.order * self.circuit.rate), 3)
 
     def _difference(self) -> float:
         """The rms of y(t) - y(t - period) just now, over the orbit's."""
@@ -101,14 +104,13 @@ class OrbitHandler:
 
     def _distance(self) -> float:
         """The rms of the last period less the orbit, at the best phase, over the orbit's."""
-        times = self._time[-1] + self.period * np.linspace(-1, 0, len(self._shape), endpoint=False)
-        shifted = scipy.linalg.circulant(self._shape).T
-        squares = (shifted - np.interp(times, self._time, self._signal)) ** 2
+        times = self._time[-1] + self.period * np.linspace(-1, 0, len(self._shapes), endpoint=False)
+        squares = (self._shapes - np.interp(times, self._time, self._signal)) ** 2
         return math.sqrt(squares.mean(axis=1).min()) / self.size
 
     def _await_return(self) -> None:
         self.circuit.session.retune(enabled=False)
-        looks = _LOOKS * self._order
+        looks = _LOOKS * self.order
         for look in range(_LONGEST_WAIT * looks):
             inside = self.run(1 / looks)
             last = self._signal[self._time > self._time[-1] - self.period]
@@ -122,8 +124,14 @@ class OrbitHandler:
 
     def strobe(self, periods: float) -> Strobe | None:
         """Of the last so many periods, if that many have run."""
-        rows = self._time > self._time[-1] - (periods + 0.3) * self.period if len(self._time) else []
-        if np.sum(rows) < 16 or np.ptp(self._time[rows]) < 2.1 * self.period:
+        return (
+            self.strobe_between(self._time[-1] - (periods + 0.3) * self.period, math.inf) if len(self._time) else None
+        )
+
+    def strobe_between(self, start: float, stop: float) -> Strobe | None:
+        """Of a span of time, if it holds two whole periods."""
+        rows = (self._time >= start) & (self._time < stop)
+        if rows.sum() < _FEWEST_READINGS or np.ptp(self._time[rows]) < 2.02 * self.period:
             return None
         return Strobe(self._time[rows], self._signal[rows], self.period)
 
@@ -134,8 +142,8 @@ class OrbitHandler:
             and len(seen.mismatch) >= periods
             and seen.mismatch[-periods:].max() < ON_ORBIT + 2 * self.floor
             and abs(seen.own_period(periods) / self.period - 1) < _DRIFT
-            and 0.6 < seen.sizes[-1] / self.size < 1.6
-            and not any(seen.repeats_within(parts) for parts in range(2, self._order + 1) if self._order % parts == 0)
+            and _SIZES[0] < seen.sizes[-1] / self.size < _SIZES[1]
+            and not any(seen.repeats_within(parts) for parts in range(2, self.order + 1) if self.order % parts == 0)
         )
 
     def attempt(
@@ -155,10 +163,10 @@ class OrbitHandler:
             if len(levels) >= _STEADY and self.is_on_orbit(seen):
                 return control
             levels.append(float(seen.mismatch[-1]) if seen else 1.0)
-            if len(levels) >= _STEADY and (level := float(np.mean(levels[-_STEADY:]))) < 0.8 * best:
+            if len(levels) >= _STEADY and (level := float(np.mean(levels[-_STEADY:]))) < _PROGRESS * best:
                 best, since = level, len(levels) * (level < NEAR)
             if follow and seen and len(levels) % _STEADY == 0 and seen.mismatch[-3:].max() < NEAR / 3:
-                self.period = seen.own_period(2)  # a close return gives it only roughly
+                self.period = seen.own_period(2)  # the model gives it only roughly
                 self.apply(control := control.changed({"delay": self.period}))
         if not self.waits and not self._bounds[0] <= self._signal[-1] <= self._bounds[1]:
             self.release(_REMEMBERED)  # the next setting must not start from out there
@@ -169,12 +177,12 @@ class OrbitHandler:
         """Let the circuit run free."""
         self.circuit.session.retune(enabled=False)
         self.circuit.step(periods * self.period)
-        self._gather()
+        self.gather()
 
     def match_delay(self, control: Control) -> Control | None:
         """Move the delay to the period that the circuit then has (Kittel, Parisi and Pyragas 1995). None if lost."""
-        tries, settling = list[tuple[float, float]](), 14 / (1 - control.memory / 2)
-        for _ in range(8):
+        tries, settling = list[tuple[float, float]](), _SETTLING / (1 - control.memory / 2)
+        for _ in range(_MOST_TRIES):
             self.apply(control)
             if not (self.run(settling) and (self.is_on_orbit(self.strobe(5)) or self.attempt(control, 20))):
                 return None
@@ -182,7 +190,8 @@ class OrbitHandler:
             assert seen
             tries.append((control.delay, seen.own_period(6) - control.delay))
             # The circuit's period follows the delay part of the way, or moves against it; the tries show how far.
-            slope = min(max(-_slope(tries[-3:]), 0.08), 6.0) if len(tries) > 1 else 0.6
+            least, usual, most = _FOLLOWING
+            slope = min(max(-_slope(tries[-3:]), least), most) if len(tries) > 1 else usual
             move = float(np.clip(tries[-1][1] / slope, -_DRIFT / 6 * self.period, _DRIFT / 6 * self.period))
             self.period = control.delay + move
             control = control.changed({"delay": self.period})
@@ -194,70 +203,23 @@ class OrbitHandler:
         self.period = control.delay
         return control
 
-    def piece(
-        self, hold: Control, trial: Control, periods: int, nudge: float
-    ) -> tuple[tuple[float, float], Array] | None:
-        """Tap the held circuit, run `trial` for so many periods, and catch it again.
-
-        Return when the trial ran, and its deviations while they were small; None if the orbit was lost for good.
-        """
-        circuit, self._sign = self.circuit, -self._sign
-        tap, seconds = (self._sign * nudge, self.period / self._order / 6), (periods + 0.1) * self.period
-        if isinstance(circuit, BoardHandler):
-            start, stop = circuit.interlude(*tap, _settings(trial), seconds)
-            self._gather()
-        else:
-            circuit.tap(*tap)
-            start = circuit.session.time
-            self.apply(trial)
-            self.run(periods + 0.3, 1.4 * NEAR)
-            stop = circuit.session.time
-        rows = (self._time >= start) & (self._time < stop)
-        deviations = np.empty((0, 0))
-        if rows.sum() > 16 and np.ptp(self._time[rows]) > 2 * self.period:
-            seen = Strobe(self._time[rows], self._signal[rows], self.period)
-            deviations = seen.deviations[: int(np.argmin(np.append(seen.mismatch < NEAR, False)))]
-        return ((start, stop), deviations) if self.recover(hold) else None
-
     def recover(self, hold: Control) -> bool:
         """Catch the orbit again."""
         self.apply(hold)
-        for periods in range(14):  # from nearby, it needs no close return
+        for periods in range(_SETTLING):  # from nearby, it needs no close return
             if not self.run(1, 3 * NEAR if self.waits and periods else math.inf):
                 break
             if periods > 1 and self.is_on_orbit(self.strobe(3), 2):
                 return True
-        for count in range(8 if self.waits else 20):
+        for count in range(_MOST_TRIES if self.waits else 20):
             if self.attempt(hold, 12 if self.waits else 15):
                 return True
             if not self.waits:  # the setting may hold another cycle too, so start afresh
                 self.release(8 + count)
         return False
 
-    def pieces(self, hold: Control, trial: Control, count: int, nudge: float) -> list[Array] | None:
-        """The deviations of so many pieces. Their taps and lengths are adjusted until they span the linear range."""
-        found, periods = list[Array](), 4 if not trial.active else 6
-        self._nudge = self._nudge or nudge
-        size = self._nudge * (1 if trial.active else 0.15)
-        for _ in range(count + 6):
-            if (outcome := self.piece(hold, trial, periods, size)) is None:
-                return None
-            levels = np.sqrt((outcome[1] ** 2).sum(axis=1) / max(outcome[1].shape[1], 1)) / self.size
-            found += [outcome[1]] * bool(len(levels) >= 2 and levels.max() > 4 * self.floor)
-            if len(found) >= count:
-                break
-            if len(levels) < periods - 1:  # it got too far
-                size, periods = size / 3, max(len(levels) + 2, 4)
-            elif levels[-1] > levels[0]:
-                periods += min(periods, 8) // 2 * bool(levels[-1] < _EXCURSION / 3)
-                size *= 2 if levels[0] < 2 * self.floor else 1
-            else:
-                size *= min(max(_EXCURSION / (levels[:2].max() + 1e-9), 0.3), 3)
-                periods = min(periods + 5 * bool(levels[-2:].max() > max(levels[0] / 20, 2 * self.floor)), 24)
-                self._nudge = size if trial.active else self._nudge
-        return found
-
-    def _gather(self) -> bool:
+    def gather(self) -> bool:
+        """Take in the new readings. Return whether they stayed within the free motion's reach."""
         time, signal, _, _ = self.circuit.take().sound()
         recent = self._time > (time[-1] if len(time) else 0) - _REMEMBERED * self.period
         if len(time) and len(self._time) and time[0] - self._time[-1] > self.period / 2:  # the loop has paused
@@ -271,5 +233,6 @@ def _slope(points: list[tuple[float, float]]) -> float:
     return float(x @ y / (x @ x + 1e-300))
 
 
-def _settings(control: Control) -> Table:
+def settings_of(control: Control) -> Table:
+    """The changes that switch a session over to it."""
     return {key: getattr(control, key) for key in ("gain", "delay", "latency", "memory", "cutoff", "enabled")}

@@ -5,6 +5,7 @@ from tdas.controller.settings import Control
 from tdas.experiment.board_handling import handler_for
 from tdas.experiment.orbit_handling import OrbitHandler
 from tdas.experiment.orbit_learning import Learner
+from tdas.experiment.orbit_tapping import Tapper
 from tdas.experiment.session import Session
 
 _RUN = 16  # periods of each setting
@@ -22,7 +23,7 @@ class OrbitMeter:
         learner = Learner(circuit, free, hold.delay, order)
         learner.find_answer(session.note)
         self._orbit = OrbitHandler(circuit, hold.delay, order, learner.plants[0].signal, learner.seen)
-        self._nudge, self.running = learner.tap_size, self._orbit.running
+        self._tapper, self.running = Tapper(self._orbit, learner.tap_size), self._orbit.running
 
     def measure(self, gain: float, delay: float) -> tuple[int, int]:
         """Try a setting, and return the ticks at which it began and ended."""
@@ -30,7 +31,7 @@ class OrbitMeter:
         piece = (
             orbit.recover(hold)
             and orbit.run(8)
-            and orbit.piece(hold, hold.changed({"gain": gain, "delay": delay}), _RUN, self._nudge)
+            and self._tapper.piece(hold, hold.changed({"gain": gain, "delay": delay}), _RUN, self._tapper.size)
         )
         if not piece:
             raise NoSolutionError(
@@ -38,4 +39,4 @@ class OrbitMeter:
                 "does in [control]; `tdas tune --orbit N` finds it.",
                 "not held",
             )
-        return round(piece[0][0] * orbit.circuit.rate), round(piece[0][1] * orbit.circuit.rate)
+        return round(piece.start * orbit.circuit.rate), round(piece.stop * orbit.circuit.rate)

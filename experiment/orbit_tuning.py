@@ -26,6 +26,7 @@ from tdas.experiment.orbit_handling import OrbitHandler
 from tdas.experiment.orbit_learning import Learner
 from tdas.experiment.orbit_result import OrbitTuning
 from tdas.experiment.orbit_search import alike, best_settings, catch, describe
+from tdas.experiment.orbit_tapping import Tapper
 from tdas.experiment.session import Session, SessionOptions
 
 _WATCHES = (60, 100, 100)  # turns of free motion, until there is a close return
@@ -60,7 +61,7 @@ class _Tuner:
     def __init__(self, session: Session, order: int, say: Callable[[str], object]) -> None:
         self._session, self._order, self._listener, self.circuit = session, order, say, handler_for(session)
         self._notes: list[str] = []
-        self._nudge = 0.0
+        self._tapper: Tapper  # once the orbit is held
 
     def run(self, experiment: Experiment) -> OrbitTuning:
         """All the steps. `experiment` is the one to complete."""
@@ -139,7 +140,7 @@ class _Tuner:
             learner.probe(_HELD_PROBE)
         learner.period = hold.delay
         learner.fit()
-        self._nudge = learner.tap_size
+        self._tapper = Tapper(orbit, learner.tap_size)
         if abs(learner.period / hold.delay - 1) > _SAME_DELAY:
             other = hold.changed({"delay": learner.period})
             if _CLEARLY_LESS * self._force(orbit, other, other) < self._force(orbit, hold, hold):
@@ -164,7 +165,7 @@ class _Tuner:
 
     def _exponent(self, orbit: OrbitHandler, hold: Control, trial: Control, count: int) -> Mode | None:
         with orbit.running():
-            pieces = orbit.pieces(hold, trial, count, self._nudge) if orbit.recover(hold) else None
+            pieces = self._tapper.pieces(hold, trial, count) if orbit.recover(hold) else None
         found = exponent_of(pieces, orbit.period, orbit.floor * orbit.size) if pieces else None
         return allow_for_memory(found, trial.memory * trial.active, orbit.period)
 
