@@ -1,4 +1,4 @@
-"""The array type, and resampling."""
+"""The array type, resampling, and the delayed difference."""
 
 from typing import Any
 
@@ -19,3 +19,12 @@ def on_even_grid(time: Array, values: Array, step: float, *, smooth: bool = Fals
     """
     grid = np.linspace(time[0], time[-1], round((time[-1] - time[0]) / step) + 1)
     return grid, scipy.interpolate.Akima1DInterpolator(time, values)(grid) if smooth else np.interp(grid, time, values)
+
+
+def delayed_difference(time: Array, signal: Array, delay: float, rows: Array | slice) -> Array:
+    """y(t) - y(t - delay) at some rows, with straight lines between the samples.
+
+    >>> delayed_difference(np.arange(4.0), np.arange(4.0) ** 2, 1.5, slice(2, None)).tolist()
+    [3.5, 6.5]
+    """
+    return np.asarray(signal[rows] - np.interp(time[rows] - delay, time, signal))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdas.base.arrays import Array
+from tdas.base.arrays import Array, delayed_difference
 from tdas.base.tables import Table
 from tdas.base.units import whole
 from tdas.controller.settings import Control
@@ -72,5 +72,5 @@ def _mismatch(time: Array, signal: Array, delay: float) -> float:
     late = time > time[0] + delay if len(time) else np.empty(0, bool)
     if late.sum() < 4:
         return math.nan
-    change = signal[late] - np.interp(time[late] - delay, time, signal)
+    change = delayed_difference(time, signal, delay, late)
     return math.sqrt((change**2).mean()) / (float(signal[late].std()) + 1e-300)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdas.base.arrays import Array
+from tdas.base.arrays import Array, delayed_difference
 from tdas.base.errors import InputError
 from tdas.base.tables import Table
 from tdas.base.units import positive, whole
@@ -54,7 +54,7 @@ class Tracker:
         if not control.active or late.sum() < 16:
             return None
         slope = np.gradient(signal, time)
-        change = signal[late] - np.interp(time[late] - control.delay, time, signal)
+        change = delayed_difference(time, signal, control.delay, late)
         slope = (slope[late] + np.interp(time[late] - control.delay, time, slope)) / 2
         shift = -float(change @ slope / (slope @ slope + 1e-300))
         if not (change + shift * slope).std() < _HELD * signal.std():

@@ -98,7 +98,7 @@ class Handler:
     @property
     def gathered(self) -> Record:
         """All samples since the last `take`."""
-        return Record(*map(np.concatenate, zip(Record(*np.empty((4, 0))), *self._taken, strict=True)))
+        return Record.joined(self._taken)
 
     def take(self) -> Record:
         """Return `gathered`, and start anew."""

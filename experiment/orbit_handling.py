@@ -13,7 +13,7 @@ import scipy
 from tdas.analysis.measurement.floquet import NEAR, ON_ORBIT
 from tdas.analysis.measurement.record import Record
 from tdas.analysis.measurement.strobe import Strobe
-from tdas.base.arrays import Array
+from tdas.base.arrays import Array, delayed_difference
 from tdas.base.errors import NoSolutionError
 from tdas.base.tables import Table
 from tdas.controller.settings import Control
@@ -35,6 +35,7 @@ _PROGRESS = 0.8  # of the least mismatch so far
 _FOLLOWING = (0.08, 0.6, 6.0)  # how much of a change of the delay the period fails to follow: least, usual and most
 _SETTLING = 14  # periods, after a change of the setting
 _MOST_TRIES = 8  # of a delay, or of catching the orbit again
+_LONGEST_ATTEMPT = 120  # periods
 _FEWEST_READINGS = 16
 
 
@@ -100,7 +101,7 @@ class OrbitHandler:
         time, signal, late = self._time, self._signal, slice(-self._window, None)
         if not len(time) or time[-1] - time[0] < 2 * self.period:
             return 1.0
-        return math.sqrt(((signal[late] - np.interp(time[late] - self.period, time, signal)) ** 2).mean()) / self.size
+        return math.sqrt((delayed_difference(time, signal, self.period, late) ** 2).mean()) / self.size
 
     def _distance(self) -> float:
         """The rms of the last period less the orbit, at the best phase, over the orbit's."""
@@ -146,9 +147,7 @@ class OrbitHandler:
             and not any(seen.repeats_within(parts) for parts in range(2, self.order + 1) if self.order % parts == 0)
         )
 
-    def attempt(
-        self, control: Control, patience: int, limit: int = 120, *, follow: bool = False, wait: bool = True
-    ) -> Control | None:
+    def attempt(self, control: Control, patience: int, *, follow: bool = False, wait: bool = True) -> Control | None:
         """Run a setting, and return it once it has caught the orbit. None if it comes no nearer for `patience` periods.
 
         With `follow`, the delay moves after the signal's period once that is nearly steady. With `wait`, it is
@@ -158,7 +157,7 @@ class OrbitHandler:
             self._await_return()
         self.apply(control)
         levels, best, since = list[float](), math.inf, 0
-        while len(levels) < limit and len(levels) - since < patience and self.run(1):
+        while len(levels) < _LONGEST_ATTEMPT and len(levels) - since < patience and self.run(1):
             seen = self.strobe(_STEADY + 1)
             if len(levels) >= _STEADY and self.is_on_orbit(seen):
                 return control

@@ -41,7 +41,7 @@ class Learner:
     @property
     def seen(self) -> Record:
         """All the records, joined."""
-        return Record(*map(np.concatenate, zip(*self._records, strict=True))).sound()
+        return Record.joined(self._records).sound()
 
     @property
     def tap_size(self) -> float:

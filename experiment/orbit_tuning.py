@@ -107,19 +107,21 @@ class _Tuner:
             wanted = next((r for r in returns if r.order == self._order), None)
             if wanted or self._order == 1:
                 break
-        if wanted is None:  # a circuit on a doubled cycle never comes near the orbit that it has doubled from
-            longer = next((r for r in returns if r.order % self._order == 0), None)
-            if longer is None and self._order == 1:
-                longer = Return(1, circuit.period, 1.0, float(record.signal.std()))
-            if longer is None:
-                seen = ", ".join(f"period {r.order} of {show(r.period, 's')}" for r in returns) or "none"
-                raise NoSolutionError(
-                    f"In {sum(_WATCHES)} turns the free signal never nearly repeated after {self._order}. Its close "
-                    f"returns: {seen}. Ask for one of those, or try another probe.",
-                    "no orbit",
-                )
-            wanted = Return(self._order, longer.period * self._order / longer.order, longer.mismatch, longer.size)
-        circuit.period = wanted.period / self._order
+        if wanted:
+            period = wanted.period
+        elif longer := next((r for r in returns if r.order % self._order == 0), None):
+            # A circuit on a doubled cycle never comes near the orbit that it has doubled from.
+            period = longer.period * self._order / longer.order
+        elif self._order == 1:
+            period = circuit.period
+        else:
+            seen = ", ".join(f"period {r.order} of {show(r.period, 's')}" for r in returns) or "none"
+            raise NoSolutionError(
+                f"In {sum(_WATCHES)} turns the free signal never nearly repeated after {self._order}. Its close "
+                f"returns: {seen}. Ask for one of those, or try another probe.",
+                "no orbit",
+            )
+        circuit.period = period / self._order
         circuit.noise = min(circuit.noise, noise_of(record, circuit.period))
         if circuit.period * circuit.rate < _FEWEST_TICKS:
             raise NoSolutionError(
@@ -127,8 +129,8 @@ class _Tuner:
                 f"{show(30 / circuit.period, 'Hz')} or more if the loop can keep that, or slow the circuit.",
                 "too few readings",
             )
-        self._say(f"It nearly repeats after {show(wanted.period, 's', 4)}.")
-        return Learner(circuit, record, wanted.period, self._order)
+        self._say(f"It nearly repeats after {show(period, 's', 4)}.")
+        return Learner(circuit, record, period, self._order)
 
     def _probe_held(self, orbit: OrbitHandler, learner: Learner, hold: Control) -> Control:
         """Passes so near the orbit make the model precise. Return the setting with the better of two delays.

@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import json
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +43,10 @@ def sweep(
         if units:
             units.step(setting)
     done, resume_at = _already_done(Path(out), bare, grid)
-    with Session(bare, out, options=SessionOptions("sweep", grid, resume_at)) as session, ExitStack() as stack:
+    with (
+        Session(bare, out, options=SessionOptions("sweep", grid, resume_at)) as session,
+        contextlib.ExitStack() as stack,
+    ):
         on_orbit = OrbitMeter(session, hold) if experiment.orbit else None  # it pauses the loop to compute
         stack.enter_context(on_orbit.running() if on_orbit else session.continuous())
         meter = on_orbit or PointMeter(session, hold)

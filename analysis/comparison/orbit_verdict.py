@@ -12,7 +12,7 @@ from tdas.analysis.measurement.floquet import allow_for_memory, approach
 from tdas.analysis.measurement.modes import Mode
 from tdas.analysis.measurement.stretches import Samples
 from tdas.analysis.prediction.orbits import Orbit
-from tdas.base.arrays import Array
+from tdas.base.arrays import Array, delayed_difference
 from tdas.base.errors import InputError
 from tdas.base.units import show
 from tdas.controller.settings import Control
@@ -29,8 +29,8 @@ def on_orbit(samples: Samples, control: Control) -> OnOrbit | None:
     found = found._replace(exponent=allow_for_memory(found.exponent, control.memory * control.active, control.delay))
     late = time > time[-1] - _LAST_PERIODS * control.delay
     late &= time > time[0] + control.delay
-    before = np.interp(time[late] - control.delay, time, signal)
-    remaining = float(np.sqrt(((signal[late] - before) ** 2).mean()) / signal[late].std()) / (1 - control.memory)
+    change = delayed_difference(time, signal, control.delay, late)
+    remaining = float(np.sqrt((change**2).mean()) / signal[late].std()) / (1 - control.memory)
     amplitude, shape = float(math.sqrt(2) * signal[late].std()), portrait(samples, control.delay, 3)
     return OnOrbit(found, remaining if found.period and control.active else None, amplitude, shape)
 

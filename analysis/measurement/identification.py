@@ -98,7 +98,7 @@ def identify(
     thinned = [record.cleaned().thinned(math.tau / guess.imag / PER_PERIOD) for record in records]
     # At first the circuit still answers to forces from before the record.
     pieces = [(record.time[0] + longest_latency, record.time[-1]) for record in thinned]
-    model = Response(Record(*map(np.concatenate, zip(*thinned, strict=True))), pieces, guess.imag, full)
+    model = Response(Record.joined(thinned), pieces, guess.imag, full)
     model.begin([guess, complex(0.05, 1) * guess.imag], longest_latency)
     model = model if quick else model.enriched()
     return dataclasses.replace(_described(model.transfers()), distortion=model.distortion)

@@ -1,5 +1,6 @@
 """One channel's readings together with the force that was written after each."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,11 @@ class Record(NamedTuple):
     signal: Array
     force: Array
     latency: Array
+
+    @classmethod
+    def joined(cls, records: Iterable["Record"]) -> "Record":
+        """One after the other. There may be none."""
+        return cls(*map(np.concatenate, zip(np.empty((4, 0)), *records, strict=True)))
 
     def part(self, rows: slice | Array) -> "Record":
         """Some of the ticks."""

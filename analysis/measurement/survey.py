@@ -132,12 +132,13 @@ def _with_ending(candidate: Candidate) -> Survey:
     (trace, _, period, _), window, channel = candidate.subject, candidate.window, candidate.channel
     time, level, _ = amplitude_of(trace.averaged(period / PER_PERIOD), channel, period)
     amplitudes = (float(level[0]), float(level.max()), float(level[-1]))
-    coarse = is_coarse_chaos(trace.values[:, channel]) and not _is_ring_down(candidate)  # which may repeat
-    if coarse and not find_cycle(trace.part(slice(-1000, None)), channel):
-        return Survey(candidate, "chaotic", None, False, amplitudes)
     later = level[len(level) // 2 :]
     recurs = candidate.is_level or later.min() / 1.5 < window.levels[0] < 1.5 * later.max()
-    if recurs and _is_ring_down(candidate):  # which a drive starts again and again
+    coarse = is_coarse_chaos(trace.values[:, channel])
+    rings_down = (coarse or recurs) and _is_ring_down(candidate)  # a drive may start it again and again
+    if coarse and not rings_down and not find_cycle(trace.part(slice(-1000, None)), channel):
+        return Survey(candidate, "chaotic", None, False, amplitudes)
+    if recurs and rings_down:
         return Survey(candidate, "transient", None, True, amplitudes)
     if time[0] < window.over < time[-1]:
         starts = [window.over, (window.over + time[-1]) / 2, max(time[-1] - 5 * period, window.over)]
