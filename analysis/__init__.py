@@ -1,8 +1,8 @@
 """Prediction, design, fitting and comparison. Nothing here touches an instrument."""
 
 from tdas.analysis.comparison.results import Analysis, Segment
-from tdas.analysis.measurement.fitting import Fit, fit
-from tdas.analysis.measurement.modes import Mode
+from tdas.analysis.measurement.free_modes.fitting import Fit, fit
+from tdas.analysis.measurement.free_modes.modes import Mode
 from tdas.analysis.model import Model
 from tdas.analysis.plant import Plant
 from tdas.analysis.prediction.design import Design, Setting, design, minimal_gain

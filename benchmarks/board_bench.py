@@ -3,7 +3,7 @@
 import math
 
 from tdas.experiment import Experiment
-from tdas.experiment.file import overridden
+from tdas.experiment.description.file import overridden
 from tdas.mock_instruments import Bench
 
 

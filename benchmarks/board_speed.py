@@ -8,7 +8,7 @@ from board_bench import circuit, on_board
 
 from tdas.controller.board.units import Probe
 from tdas.experiment import Session, analyze, run
-from tdas.experiment.settings_in_force import Cue
+from tdas.experiment.running.settings_in_force import Cue
 from tdas.mock_instruments.uno import SimulatedUno
 
 EVERYTHING = {

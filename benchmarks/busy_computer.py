@@ -35,7 +35,7 @@ class BusyClock(VirtualClock):
 
 
 def busy(seed, load):
-    return mock.patch("tdas.experiment.session.VirtualClock", lambda: BusyClock(seed, *load))
+    return mock.patch("tdas.experiment.running.session.VirtualClock", lambda: BusyClock(seed, *load))
 
 
 def wired(circuit, **tables):

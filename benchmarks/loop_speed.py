@@ -19,7 +19,7 @@ from tdas.controller import Control, Input, Output
 from tdas.controller.clock import WallClock
 from tdas.drivers import Driver
 from tdas.experiment import Experiment, Loop, Session
-from tdas.experiment.session import SessionOptions
+from tdas.experiment.running.session import SessionOptions
 from tdas.mock_instruments import serve_apart
 
 ROUNDS = 7

@@ -16,7 +16,7 @@ import other_chaos
 from tdas.base import NoSolutionError
 from tdas.controller import Control
 from tdas.experiment import Experiment, Session, tune
-from tdas.experiment.stated_orbit import stated_orbit
+from tdas.experiment.description.stated_orbit import stated_orbit
 
 OTHER_KINDS = 1000
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from tdas.base.errors import InputError
 from tdas.base.units import quantity
-from tdas.experiment.file import parse_override
+from tdas.experiment.description.file import parse_override
 
 
 def overrides(options: Namespace) -> dict[str, Any]:

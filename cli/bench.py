@@ -18,10 +18,10 @@ from tdas.drivers.board import flashing
 from tdas.drivers.profile import known_profiles, load_profile
 from tdas.drivers.registry import known_drivers
 from tdas.experiment import demo as demonstration
-from tdas.experiment.checking import check_conformance
-from tdas.experiment.file import write_tuned
-from tdas.experiment.session import SessionOptions, run_to_end
-from tdas.experiment.starting import write_start
+from tdas.experiment.description.file import write_tuned
+from tdas.experiment.description.templates import write_start
+from tdas.experiment.running.checking import check_conformance
+from tdas.experiment.running.session import SessionOptions, run_to_end
 from tdas.live.server import steering
 from tdas.mock_instruments.bench import CIRCUITS, Bench
 from tdas.mock_instruments.server import MockServer

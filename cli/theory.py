@@ -20,9 +20,9 @@ from tdas.base.units import positive
 from tdas.cli.arguments import grid, overrides
 from tdas.cli.output import Outcome, progress, remark
 from tdas.controller.settings import Control
-from tdas.experiment.file import load_table, overridden
-from tdas.experiment.model import OPTIONAL_TABLES, Loop
-from tdas.experiment.stated_orbit import check_orbit, orbit_lag, stated_orbit
+from tdas.experiment.description.file import load_table, overridden
+from tdas.experiment.description.model import OPTIONAL_TABLES, Loop
+from tdas.experiment.description.stated_orbit import check_orbit, orbit_lag, stated_orbit
 
 _PLANT_FLAGS = ("growth_rate", "frequency", "input_gain", "input_phase", "io_latency")
 _LOOP_FLAGS = ("latency", "cutoff", "memory", "phase")

@@ -9,9 +9,9 @@ from tdas.analysis.presentation.report import write_report
 from tdas.base.errors import InputError
 from tdas.base.files import require_new
 from tdas.controller.settings import Control, Input, Output
-from tdas.experiment.model import Experiment, Loop
-from tdas.experiment.offline import analyze
-from tdas.experiment.session import run
+from tdas.experiment.description.model import Experiment, Loop
+from tdas.experiment.offline.analysing import analyze
+from tdas.experiment.running.session import run
 from tdas.experiment.tuning import tune
 from tdas.mock_instruments.server import serve_apart
 

@@ -9,11 +9,11 @@ from typing import Any, overload
 import numpy as np
 
 from tdas.analysis.comparison.verdict import TOLERANCE, Assumptions, Verdict, judge
-from tdas.analysis.measurement.closed_loop import fit_under_control
-from tdas.analysis.measurement.fitting import Fit
-from tdas.analysis.measurement.identification import Identified
-from tdas.analysis.measurement.modes import Mode
-from tdas.analysis.measurement.probing import Resonance
+from tdas.analysis.measurement.free_modes.fitting import Fit
+from tdas.analysis.measurement.free_modes.modes import Mode
+from tdas.analysis.measurement.identification.closed_loop import fit_under_control
+from tdas.analysis.measurement.identification.identified_plant import Identified
+from tdas.analysis.measurement.identification.probing import Resonance
 from tdas.analysis.plant import StatedPlant
 from tdas.analysis.prediction.design import Design, design, design_at
 from tdas.base.display import Rows, Shown, flat
@@ -21,14 +21,14 @@ from tdas.base.errors import InputError, NoSolutionError
 from tdas.base.files import PathLike
 from tdas.base.units import show, whole
 from tdas.controller.settings import Control
-from tdas.experiment.board_handling import handler_for
-from tdas.experiment.exploring import Explorer
-from tdas.experiment.handling import require_headroom
-from tdas.experiment.model import Experiment
-from tdas.experiment.orbit_result import OrbitTuning
-from tdas.experiment.orbit_tuning import tune_orbit
-from tdas.experiment.quenching import NEARLY_HELD, Quencher, max_gain, probe
-from tdas.experiment.session import Session, SessionOptions
+from tdas.experiment.description.model import Experiment
+from tdas.experiment.fixed_point.identifying import Explorer
+from tdas.experiment.fixed_point.quenching import NEARLY_HELD, Quencher, max_gain, probe
+from tdas.experiment.orbit.procedure import tune_orbit
+from tdas.experiment.orbit.result import OrbitTuning
+from tdas.experiment.running.session import Session, SessionOptions
+from tdas.experiment.steps.board_handling import handler_for
+from tdas.experiment.steps.handling import require_headroom
 from tdas.records.timing import missed_share
 
 _FEWEST_TICKS = 7  # in a period

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from tdas.analysis.measurement.fitting import fit
-from tdas.analysis.measurement.stretches import MOST_ROWS, Reader, outline
-from tdas.analysis.measurement.survey import Loop
+from tdas.analysis.measurement.free_modes.classification import Loop
+from tdas.analysis.measurement.free_modes.fitting import fit
+from tdas.analysis.measurement.signals.stretches import MOST_ROWS, Reader, outline
 from tdas.analysis.model import Model
 from tdas.analysis.prediction.spectrum import domain, spectrum
 from tdas.base.errors import InputError, TdasError
 from tdas.controller.settings import Control
-from tdas.experiment.model import Experiment
-from tdas.experiment.on_board import as_run
+from tdas.experiment.description.model import Experiment
+from tdas.experiment.description.on_board import as_run
 from tdas.records.log import open_log
 from tdas.records.recording import Recording
 

@@ -14,9 +14,9 @@ from tdas.controller import signals
 from tdas.controller.settings import Control
 from tdas.drivers.functions import FunctionDriver
 from tdas.drivers.protocol import Port
-from tdas.experiment.file import load_experiment
-from tdas.experiment.model import Experiment
-from tdas.experiment.session import Session
+from tdas.experiment.description.file import load_experiment
+from tdas.experiment.description.model import Experiment
+from tdas.experiment.running.session import Session
 
 __all__ = ["FeedbackProcedure", "PyMeasureDriver"]
 

@@ -8,16 +8,16 @@ from qcodes.instrument import Instrument
 from qcodes.parameters import ParameterBase
 from qcodes.validators import Numbers
 
-from tdas.analysis.measurement.closed_loop import fit_under_control
-from tdas.analysis.measurement.fitting import Fit
+from tdas.analysis.measurement.free_modes.fitting import Fit
+from tdas.analysis.measurement.identification.closed_loop import fit_under_control
 from tdas.base.errors import InputError
 from tdas.base.files import PathLike
 from tdas.base.tables import choose
 from tdas.drivers.functions import FunctionDriver
 from tdas.drivers.protocol import Port
-from tdas.experiment.model import Experiment
-from tdas.experiment.points import PointMeter, holding_setting
-from tdas.experiment.session import Session
+from tdas.experiment.description.model import Experiment
+from tdas.experiment.running.session import Session
+from tdas.experiment.sweeps.fixed_point import PointMeter, holding_setting
 
 __all__ = ["FeedbackInstrument", "QcodesDriver"]
 

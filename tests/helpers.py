@@ -11,7 +11,7 @@ import tomlkit
 
 from tdas.cli.main import main
 from tdas.experiment import Experiment
-from tdas.experiment.file import overridden
+from tdas.experiment.description.file import overridden
 from tdas.mock_instruments.spice import find_ngspice
 
 ROOT = Path(__file__).parents[1]

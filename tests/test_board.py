@@ -21,7 +21,7 @@ from tdas import firmware
 from tdas.base import InputError, InstrumentError, NoSolutionError
 from tdas.drivers.board.flashing import flash
 from tdas.experiment import RunEnded, Session, analyze, check, replay, run, sweep, tune
-from tdas.experiment.stated_orbit import stated_orbit
+from tdas.experiment.description.stated_orbit import stated_orbit
 from tdas.mock_instruments import Bench
 from tdas.mock_instruments.uno import SimulatedUno, simulator
 from tdas.records import open_recording

@@ -11,13 +11,13 @@ import pytest
 from helpers import tdas
 
 from tdas.analysis import ApproximateOrbit, Equations, ExactOrbit
-from tdas.analysis.measurement.local_maps import has_orbit, periodic_plants
+from tdas.analysis.measurement.orbits.local_maps import has_orbit, periodic_plants
 from tdas.analysis.prediction.periodic_design import candidates, rate_of
 from tdas.base import NoSolutionError
 from tdas.controller import Catching, Control
 from tdas.experiment import Experiment, Session, analyze, replay, run, sweep, tune
-from tdas.experiment.handling import Handler
-from tdas.experiment.stated_orbit import stated_orbit
+from tdas.experiment.description.stated_orbit import stated_orbit
+from tdas.experiment.steps.handling import Handler
 from tdas.records import open_recording
 
 PERIODS = {1: 5.8810885, 2: 11.7586261}

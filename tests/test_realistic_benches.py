@@ -14,7 +14,7 @@ from tdas.analysis import Model, Plant, spectrum
 from tdas.base import InputError
 from tdas.controller import Control, Kicks
 from tdas.experiment import analyze, replay, run, tune
-from tdas.experiment.file import write_tuned
+from tdas.experiment.description.file import write_tuned
 
 
 @pytest.mark.parametrize(

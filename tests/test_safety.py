@@ -17,7 +17,7 @@ from tdas.controller import Input, Output
 from tdas.controller.clock import VirtualClock
 from tdas.drivers import FunctionDriver
 from tdas.experiment import Experiment, Loop, RunEnded, Session, replay, run
-from tdas.experiment.session import SessionOptions
+from tdas.experiment.running.session import SessionOptions
 from tdas.mock_instruments import Bench, MockServer
 from tdas.records import open_recording
 

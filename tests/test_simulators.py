@@ -16,7 +16,7 @@ from references import stepped_roots
 from tdas.controller import Control, Input, Output
 from tdas.controller.clock import WallClock
 from tdas.experiment import Experiment, Loop, Session, analyze, load_experiment, run
-from tdas.experiment.session import SessionOptions
+from tdas.experiment.running.session import SessionOptions
 
 
 @pytest.fixture

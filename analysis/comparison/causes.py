@@ -10,9 +10,9 @@ import numpy as np
 import scipy
 
 from tdas.analysis.comparison.verdict import Assumptions
-from tdas.analysis.measurement.fitting import Fit
+from tdas.analysis.measurement.free_modes.fitting import Fit
+from tdas.analysis.measurement.free_modes.modes import Mode
 from tdas.analysis.measurement.least_squares import SIGNIFICANT
-from tdas.analysis.measurement.modes import Mode
 from tdas.base.units import show
 from tdas.controller.settings import Control
 

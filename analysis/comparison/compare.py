@@ -11,13 +11,13 @@ from tdas.analysis.comparison import orbit_verdict
 from tdas.analysis.comparison.judging import judge_all
 from tdas.analysis.comparison.results import Analysis, Segment, time_span
 from tdas.analysis.comparison.verdict import Assumptions
-from tdas.analysis.measurement.closed_loop import fit_under_control
-from tdas.analysis.measurement.fitting import Fit, fit
-from tdas.analysis.measurement.modes import MAX_MODES
-from tdas.analysis.measurement.stretches import Reader, Samples, Stretch, find_stretches, outline
-from tdas.analysis.measurement.strobe import close_returns
-from tdas.analysis.measurement.survey import Loop
-from tdas.analysis.measurement.trace import FEWEST_SAMPLES, Trace, envelope
+from tdas.analysis.measurement.free_modes.classification import Loop
+from tdas.analysis.measurement.free_modes.fitting import Fit, fit
+from tdas.analysis.measurement.free_modes.modes import MAX_MODES
+from tdas.analysis.measurement.identification.closed_loop import fit_under_control
+from tdas.analysis.measurement.orbits.stroboscopic_map import close_returns
+from tdas.analysis.measurement.signals.stretches import Reader, Samples, Stretch, find_stretches, outline
+from tdas.analysis.measurement.signals.trace import FEWEST_SAMPLES, Trace, envelope
 from tdas.analysis.plant import Plant, StatedPlant
 from tdas.analysis.prediction.orbits import Orbit
 from tdas.base.arrays import Array

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from tdas.analysis.measurement.fitting import Fit
+from tdas.analysis.measurement.free_modes.fitting import Fit
+from tdas.analysis.measurement.free_modes.modes import Mode
 from tdas.analysis.measurement.least_squares import SIGNIFICANT
-from tdas.analysis.measurement.modes import Mode
 from tdas.analysis.model import Model
 from tdas.analysis.plant import Plant, StatedPlant
 from tdas.analysis.prediction.spectrum import leading_exponent, spectrum

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tdas.analysis.comparison.results import Analysis, Segment
-from tdas.analysis.measurement.fitting import Fit
+from tdas.analysis.measurement.free_modes.fitting import Fit
 from tdas.analysis.prediction.design import Design
 from tdas.analysis.prediction.spectrum import Domain, Spectrum
 from tdas.analysis.presentation import close_views, figures

@@ -1,0 +1,1 @@
+"""Fitting a growth or a decay as a sum of damped modes, with no knowledge of the force."""

@@ -1,0 +1,1 @@
+"""Preparing a signal: cutting it into stretches, removing disturbances, and reading off period, envelope and noise."""

@@ -1,0 +1,30 @@
+"""Whether an experiment's law runs on the board, and the experiment as the board rounds it."""
+
+import dataclasses
+
+from tdas.base.errors import InputError
+from tdas.controller.board.units import Units, timer_for
+from tdas.drivers.board.driver import BoardDriver
+from tdas.experiment.description.model import Experiment
+
+
+def as_run(experiment: Experiment) -> tuple[Experiment, Units | None]:
+    """The experiment with the board's rate and limits, and its units; or unchanged, if it has no board."""
+    drivers = list(experiment.rig().drivers.values())
+    board = next((driver for driver in drivers if isinstance(driver, BoardDriver)), None)
+    if board is None:
+        return experiment, None
+    if len(drivers) > 1:
+        raise InputError("The board runs the law by itself, so it must be the only instrument. Remove the others.")
+    top, periods = timer_for(experiment.loop.rate)
+    units = Units(top, periods, board.supply, experiment.inputs[0], experiment.outputs[0])
+    output = units.rounded_output(units.setup(board.plain_setup(top, periods)))
+    units, control = dataclasses.replace(units, output=output), experiment.control
+    if control and control.delay * units.rate < 1:  # one tick of the rate that was asked for
+        control = control.changed({"delay": 1 / units.rate})
+    loop = dataclasses.replace(experiment.loop, rate=units.rate)
+    experiment = dataclasses.replace(experiment, loop=loop, outputs=[output], control=control)
+    later, planned = experiment.timeline()
+    for _, changes in [(0, {}), *planned]:
+        units.step(later := later.changed(changes))
+    return experiment, units

@@ -1,0 +1,1 @@
+"""Tuning a fixed point. `procedure.py` lists the stages, and each stage has a module."""

@@ -1,0 +1,1 @@
+"""Tuning a periodic orbit. `procedure.py` lists the stages."""

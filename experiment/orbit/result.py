@@ -1,0 +1,64 @@
+"""What tuning a periodic orbit found."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from tdas.analysis.measurement.free_modes.modes import Mode
+from tdas.base.display import Rows, Shown, flat
+from tdas.base.units import show
+from tdas.controller.settings import Control
+from tdas.experiment.description.model import Experiment
+from tdas.experiment.orbit.search import describe
+
+
+@dataclass(frozen=True, repr=False)
+class OrbitTuning(Shown):
+    """What `tune` found of an orbit. The exponents are Floquet exponents."""
+
+    order: int
+    control: Control
+    free: Mode | None
+    """Of the orbit without control."""
+    measured: Mode | None
+    """Under the setting."""
+    remaining_force: float
+    """Its rms, over the gain times the signal's."""
+    trials: tuple[tuple[float, float], ...]
+    """Each gain that was measured, with its rate."""
+    periods: float
+    """How long it all took, in periods of the orbit."""
+    experiment: Experiment = dataclasses.field(repr=False)
+    """The experiment with its `[control]` and `[orbit]` filled in."""
+    notes: tuple[str, ...] = ()
+
+    def summary(self) -> dict[str, Any]:
+        """As `tdas tune --orbit N --json` prints it."""
+        control, free = self.control, self.free
+        return {
+            "orbit": self.order,
+            "period": control.delay,
+            **{key: getattr(control, key) for key in ("gain", "delay", "memory", "latency")},
+            "plant": free and {"growth_rate": free.rate, "growth_rate_error": free.rate_error, "omega": free.omega},
+            "floquet": free and vars(free),
+            "measured": self.measured and vars(self.measured),
+            "remaining_force": self.remaining_force,
+            "trials": [{"gain": gain, "rate": rate} for gain, rate in self.trials],
+            "periods": self.periods,
+            "notes": list(self.notes),
+        }
+
+    def _rows(self) -> Rows:
+        return [flat(self.summary())]
+
+    def __str__(self) -> str:
+        control = self.control
+        lines = [
+            f"orbit        period {self.order}, {show(control.delay, 's', 6)}",
+            f"free         {self.free or 'not measured'}",
+            f"recommended  {describe(control)}",
+            f"measured     {self.measured or 'too quick or quiet to fit'}",
+            "other gains  " + ", ".join(f"{gain:.3g}: {rate:+.3g}/s" for gain, rate in self.trials),
+            f"force left   {self.remaining_force:.2%} of gain × signal",
+        ]
+        return "\n".join([*lines, *self.notes])
