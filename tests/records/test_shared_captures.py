@@ -10,7 +10,7 @@ from tdas.analysis import fit
 from tdas.base import InputError
 from tdas.records import open_recording
 
-FOLDER = Path(__file__).parents[2] / "shared" / "captures"
+FOLDER = Path(__file__).parents[3] / "shared" / "captures"
 if not (FOLDER / "manifest.json").exists():
     pytest.skip("the collection of real captures is not part of the project", allow_module_level=True)
 FILES = json.loads((FOLDER / "manifest.json").read_text(encoding="utf-8"))["files"]

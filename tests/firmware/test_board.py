@@ -108,7 +108,7 @@ def test_a_second_simulator_agrees():
     tty.setraw(theirs)
     command = [
         "node",
-        ROOT / "tests/avr8js_uno.js",
+        ROOT / "tests/firmware/avr8js_uno.js",
         Path("package").absolute(),
         "image.bin",
         "50",
