@@ -1,4 +1,4 @@
-"""What a newcomer meets first: starting files, reports, notebooks, and logs in other programs."""
+"""What a newcomer meets first: starting files, messages, reports and notebooks."""
 
 import os
 import re
@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 
 from tdas.drivers.profile import known_profiles
 from tdas.experiment import analyze, load_experiment, run
-from tdas.records import open_recording
 
 
 @pytest.fixture
@@ -61,22 +60,6 @@ def test_results_become_tables(log):
     assert list(analyze("run.h5").to_pandas()["verdict"]) == ["agrees", "agrees"]
 
 
-def test_a_log_that_was_cut_in_copying_keeps_its_samples():
-    run(experiment({"loop.duration": 100}), "run.h5")
-    Path("cut.h5").write_bytes(Path("run.h5").read_bytes()[:-300_000])
-    with pytest.warns(UserWarning, match="is missing"), open_recording("cut.h5") as cut:
-        with open_recording("run.h5") as whole:
-            assert 0 < len(cut) < len(whole)
-            assert (cut.input == whole.input[: len(cut)]).all()
-
-
-def test_a_nexus_reader_finds_a_curve(log):
-    nxdata = pytest.importorskip("silx.io.nxdata")
-    with pytest.importorskip("h5py").File("run.h5") as file:
-        plot = nxdata.get_default(file)
-        assert plot.is_curve and plot.axes[0][-1] == pytest.approx(6, abs=0.01)
-
-
 @pytest.mark.slow
 def test_the_notebook():
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
@@ -100,18 +83,6 @@ def test_a_safe_value_at_a_limit_gets_a_warning(capsys):
     write({"outputs.limits": [0, 5], "loop.duration": 0.1})
     tdas("run exp.toml")
     assert "limit" in capsys.readouterr().err
-
-
-def test_nxcheck_finds_no_error(log):
-    validate = pytest.importorskip("nexusformat.nexus")
-    assert validate.nxload("run.h5").check()[1] == 0
-
-
-def test_xarray_sees_the_time(log):
-    pytest.importorskip("h5netcdf")
-    with pytest.importorskip("xarray").open_dataset("run.h5", group="samples", engine="h5netcdf") as samples:
-        assert samples["input"].dims == ("time", "channel")
-        assert float(samples["input"].sel(time=3.0, method="nearest").time) == pytest.approx(3.0)
 
 
 def test_results_are_brief_at_a_prompt_and_draw_on_given_axes(log):

@@ -1,8 +1,6 @@
-"""Dialects, slow and deaf instruments, and what `safe` and `check` may claim."""
+"""Dialects, slow and deaf instruments, and what `safe` may claim."""
 
 import math
-import os
-import signal
 import sys
 import time
 from pathlib import Path
@@ -11,7 +9,7 @@ import pytest
 import random_faults
 import tomlkit
 from awkward_instruments import FORCE, SAFE, Awkward, wired
-from helpers import TDAS, posix_only, started, tdas, wait_for, write
+from helpers import TDAS, posix_only, started, tdas, write
 
 from tdas.base import InstrumentError, LinkError
 from tdas.drivers import Port
@@ -169,56 +167,6 @@ def test_random_faults(seed):
         assert "wrong: none" in child.communicate(timeout=100)[0]
 
 
-def test_the_guard_does_not_wait_for_the_log():
-    stall = "import time, h5py\nh5py.Dataset.flush = lambda self: time.sleep(8)\n"
-    Path("sitecustomize.py").write_text(stall)
-    path = os.pathsep.join(filter(None, [os.getcwd(), os.environ.get("PYTHONPATH")]))
-    with Awkward() as box:
-        Path("exp.toml").write_text(tomlkit.dumps(wired(box.serve(), duration=60)))
-        with started([*TDAS, "run", "exp.toml", "--out", "run.h5"], env={**os.environ, "PYTHONPATH": path}) as child:
-            wait_for(lambda: len(box.writes) > 30)
-            child.kill()
-            wait_for(lambda: box.level == SAFE, 6)
-
-
-def test_ctrl_break():
-    """Elsewhere, the nearest to it: the terminal's quit signal to the whole group."""
-    own_group = {"creationflags": 0x200} if sys.platform == "win32" else {"start_new_session": True}
-    with Awkward() as box:
-        Path("exp.toml").write_text(tomlkit.dumps(wired(box.serve(), duration=60)))
-        with started([*TDAS, "run", "exp.toml", "--out", "run.h5"], **own_group) as child:
-            wait_for(lambda: len(box.writes) > 30, 90)
-            if sys.platform == "win32":
-                child.send_signal(signal.CTRL_BREAK_EVENT)
-            else:
-                os.killpg(child.pid, signal.SIGQUIT)
-            wait_for(lambda: box.level == SAFE)
-
-
-def test_check_claims_only_what_it_saw():
-    with Awkward(renews=0.2) as box:
-        Path("exp.toml").write_text(tomlkit.dumps(wired(box.serve(), rate=100)))
-        found = tdas("check exp.toml")
-        assert (found["update_rate"], box.writes) == (pytest.approx(5, rel=0.3), [])
-        assert found["max_frequency"] < 1
-        found = tdas("check exp.toml --move-outputs --conformance")
-    assert found["passed"]
-    assert not any("limits" in name for name in found["passed"])
-
-
-def test_check_validates_outputs_without_moving_them():
-    with MockServer(Bench("wire"), "red-pitaya-slow") as server:
-        name = write({"inputs.channel": "AIN0", "outputs.channel": "AOUT0"}, server.table)
-        assert "spans 0 to 1.8" in tdas(f"check {name}", 2)["error"]
-
-
-def test_a_loopback_that_clips_does_not_conform():
-    with MockServer(Bench("wire", range=(-3, 3))) as server:
-        assert "loopback shows 3" in tdas(f"check {write({}, server.table)} --move-outputs --conformance", 1)[
-            "error"
-        ].replace("-", "")
-
-
 @pytest.mark.parametrize("name", ["keithley-2400", "keithley-2450"])
 @pytest.mark.parametrize(("settings", "amps"), [({}, 0.011), ({"volts": 2}, 0.003)])
 def test_compliance_is_detected(name, settings, amps):
@@ -257,9 +205,3 @@ def test_firmata_says_which_supply_it_assumes():
         channels = {"inputs.channel": "A0", "outputs.channel": "D9", "outputs.limits": [0, 3]}
         assert "taken to run on 5 V" in tdas(f"check {write(channels, server.table)}")["instruments"]["box"]
         assert "no PWM on D8" in tdas("check exp.toml --set outputs.channel=D8", 1)["error"]
-
-
-def test_greek_letters_are_spelt_out_where_they_cannot_be_printed():
-    code = "from tdas.base.spelling import *; spell_out_missing_characters(); print('\\u03c4 \\u039b \\xb1')"
-    with started([sys.executable, "-c", code], env={**os.environ, "PYTHONIOENCODING": "ascii"}) as child:
-        assert child.communicate()[0].strip() == "tau Lambda +-"

@@ -1,68 +1,18 @@
-"""Periodic orbits. The reference exponents of Rössler's system come from a Fourier basis, which tdas does not use."""
+"""Holding periodic orbits: tune, tracking, catching, sweeps, and the analysis of their logs."""
 
 import dataclasses
-import functools
-import math
 from pathlib import Path
 
 import h5py
-import numpy as np
 import pytest
 from helpers import tdas
+from rossler_orbits import EXPONENTS, PERIODS, exact, rossler
 
-from tdas.analysis import ApproximateOrbit, Equations, ExactOrbit
-from tdas.analysis.measurement.orbits.local_maps import has_orbit, periodic_plants
-from tdas.analysis.prediction.periodic_design import candidates, rate_of
 from tdas.base import NoSolutionError
-from tdas.controller import Catching, Control
-from tdas.experiment import Experiment, Session, analyze, replay, run, sweep, tune
+from tdas.controller import Catching
+from tdas.experiment import Session, analyze, replay, run, sweep, tune
 from tdas.experiment.description.stated_orbit import stated_orbit
-from tdas.experiment.steps.handling import Handler
 from tdas.records import open_recording
-
-PERIODS = {1: 5.8810885, 2: 11.7586261}
-EXPONENTS = [  # turns, gain, latency in periods, memory, exponent
-    (1, 0.0, 0.0, 0.0, 0.149142 + 0.534186j),
-    (1, 0.1, 0.0, 0.0, 0.044400 + 0.534186j),
-    (1, 0.15, 0.0, 0.0, -0.082180 + 0.465958j),
-    (1, 0.2, 0.0, 0.0, -0.062296 + 0.373269j),
-    (1, 0.4, 0.0, 0.0, -0.021285 + 0.251939j),
-    (1, 0.7, 0.0, 0.0, 0.001975 + 0.180289j),
-    (1, 0.2, 0.1, 0.0, 0.002744 + 0.534186j),
-    (1, 0.4, 0.2, 0.0, 0.131437 + 0.534186j),
-    (1, 0.4, 0.0, 0.5, -0.109813 + 0.041292j),
-    (2, 0.0, 0.0, 0.0, 0.106831 + 0.267173j),
-    (2, 0.08, 0.0, 0.0, 0.036623 + 0.267173j),
-    (2, 0.2, 0.0, 0.0, -0.009133 + 0.144043j),
-]
-ROSSLER = Equations(
-    lambda t, x, force: (-x[1] - x[2], x[0] + 0.2 * x[1] + force, 0.2 + x[2] * (x[0] - 5.7)), lambda x: x[1], (0, -6, 0)
-)
-
-
-@functools.cache
-def exact(turns):
-    return ExactOrbit(ROSSLER, 5.9 * turns)
-
-
-def rossler(rate=10, noise=1e-3, **tables):
-    return Experiment.from_table(
-        {
-            "loop": {"rate": rate, "clock": "virtual", "duration": 600},
-            "instruments": {"box": {"driver": "mock", "circuit": "rossler", "noise": noise}},
-            "inputs": [{"instrument": "box", "channel": "y"}],
-            "outputs": [{"instrument": "box", "channel": "y", "limits": [-4, 4]}],
-            **tables,
-        }
-    )
-
-
-@pytest.mark.parametrize(("turns", "gain", "latency", "memory", "expected"), EXPONENTS)
-def test_predicted_exponents(turns, gain, latency, memory, expected):
-    orbit = exact(turns)
-    assert orbit.period == pytest.approx(PERIODS[turns], rel=1e-7)
-    found = orbit.exponents(Control(gain, orbit.period, latency * orbit.period, memory=memory))[0]
-    assert found == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize(("turns", "gain", "latency", "memory", "expected"), EXPONENTS)
@@ -78,13 +28,6 @@ def test_measured_exponents(turns, gain, latency, memory, expected):
         session.advance(300 if abs(expected.real) < 0.03 else 150)
     found = analyze("run.h5").segments[-1].floquet
     assert found.rate == pytest.approx(expected.real, rel=0.05, abs=0.002)
-
-
-@pytest.mark.parametrize(("growth", "memory", "holds"), [(1.8, 0, True), (2.2, 0, False), (2.2, 0.5, True)])
-def test_a_flip_orbit_needs_memory_beyond_two_e_folds_a_period(growth, memory, holds):
-    orbit = ApproximateOrbit(1.0, complex(growth, math.pi), 1.0)
-    gains = np.linspace(0.1, 4, 120)
-    assert holds == any(orbit.exponents(Control(gain, 1.0, memory=memory))[0].real < 0 for gain in gains)
 
 
 @pytest.mark.parametrize("turns", [1, 2])
@@ -132,30 +75,6 @@ def test_the_commands_take_an_orbit():
     Path("o.toml").write_text('[orbit]\ncircuit = "rossler"\nprobe = "y"\nperiod = 5.9\n')
     assert tdas("spectrum o.toml --gain 0.2")["roots"][0]["rate"] == pytest.approx(-0.062296, abs=1e-5)
     assert 0.13 < tdas("design o.toml")["gain"] < 0.3
-
-
-def probed_rossler():
-    """A record of 300 turns under a faint random force, at 10 ticks a second."""
-    with Session(rossler()) as session, session.continuous():
-        circuit = Handler(session)
-        circuit.period = PERIODS[1]
-        circuit.dither(0.05, 300)
-    return circuit.take()
-
-
-def test_the_maps_along_an_orbit_give_the_reference_exponents():
-    best, *others = periodic_plants([probed_rossler()], 6.0, 1, 2.0, 8)
-    assert best.period == pytest.approx(PERIODS[1], rel=1e-3)
-    for _, gain, latency, memory, expected in (row for row in EXPONENTS if row[0] == 1 and not row[2]):
-        control = Control(gain, best.period, latency, memory=memory)
-        assert rate_of(best, control) == pytest.approx(expected.real, abs=0.025)
-    setting = candidates([best, *others], 1, math.inf)[0].control
-    assert exact(1).exponents(setting.changed({"delay": PERIODS[1]}), 0.05)[0].real < -0.05
-
-
-def test_a_harmonic_is_no_orbit():
-    record = probed_rossler()
-    assert has_orbit(record, PERIODS[1]) and not has_orbit(record, PERIODS[1] / 2)
 
 
 def chaotic(probe, drive, rate, **box):

@@ -1,0 +1,36 @@
+"""The plant along an orbit, identified from a run of Rössler's system under a faint random force."""
+
+import math
+
+import pytest
+from rossler_orbits import EXPONENTS, PERIODS, exact, rossler
+
+from tdas.analysis.measurement.orbits.local_maps import has_orbit, periodic_plants
+from tdas.analysis.prediction.periodic_design import candidates, rate_of
+from tdas.controller import Control
+from tdas.experiment import Session
+from tdas.experiment.steps.handling import Handler
+
+
+def probed_rossler():
+    """A record of 300 turns under a faint random force, at 10 ticks a second."""
+    with Session(rossler()) as session, session.continuous():
+        circuit = Handler(session)
+        circuit.period = PERIODS[1]
+        circuit.dither(0.05, 300)
+    return circuit.take()
+
+
+def test_the_maps_along_an_orbit_give_the_reference_exponents():
+    best, *others = periodic_plants([probed_rossler()], 6.0, 1, 2.0, 8)
+    assert best.period == pytest.approx(PERIODS[1], rel=1e-3)
+    for _, gain, latency, memory, expected in (row for row in EXPONENTS if row[0] == 1 and not row[2]):
+        control = Control(gain, best.period, latency, memory=memory)
+        assert rate_of(best, control) == pytest.approx(expected.real, abs=0.025)
+    setting = candidates([best, *others], 1, math.inf)[0].control
+    assert exact(1).exponents(setting.changed({"delay": PERIODS[1]}), 0.05)[0].real < -0.05
+
+
+def test_a_harmonic_is_no_orbit():
+    record = probed_rossler()
+    assert has_orbit(record, PERIODS[1]) and not has_orbit(record, PERIODS[1] / 2)

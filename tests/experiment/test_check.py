@@ -1,0 +1,34 @@
+"""What `tdas check` may claim, and what it refuses."""
+
+from pathlib import Path
+
+import pytest
+import tomlkit
+from awkward_instruments import Awkward, wired
+from helpers import tdas, write
+
+from tdas.mock_instruments import Bench, MockServer
+
+
+def test_check_claims_only_what_it_saw():
+    with Awkward(renews=0.2) as box:
+        Path("exp.toml").write_text(tomlkit.dumps(wired(box.serve(), rate=100)))
+        found = tdas("check exp.toml")
+        assert (found["update_rate"], box.writes) == (pytest.approx(5, rel=0.3), [])
+        assert found["max_frequency"] < 1
+        found = tdas("check exp.toml --move-outputs --conformance")
+    assert found["passed"]
+    assert not any("limits" in name for name in found["passed"])
+
+
+def test_check_validates_outputs_without_moving_them():
+    with MockServer(Bench("wire"), "red-pitaya-slow") as server:
+        name = write({"inputs.channel": "AIN0", "outputs.channel": "AOUT0"}, server.table)
+        assert "spans 0 to 1.8" in tdas(f"check {name}", 2)["error"]
+
+
+def test_a_loopback_that_clips_does_not_conform():
+    with MockServer(Bench("wire", range=(-3, 3))) as server:
+        assert "loopback shows 3" in tdas(f"check {write({}, server.table)} --move-outputs --conformance", 1)[
+            "error"
+        ].replace("-", "")
