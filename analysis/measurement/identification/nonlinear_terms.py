@@ -1,0 +1,105 @@
+"""The weak nonlinearity of a circuit, as a Taylor series in the complex amplitude z of its oscillation.
+
+    z' = p z + r F + Σ a_k (products of z and its conjugate) + Σ b_k tanh(F / size_k)
+    y  = Re z + Re Σ c_k (products of z and its conjugate) + the linear rest
+
+The a_k bend the equation of motion, and the c_k the reading. The b_k describe a drive that is not linear at small
+forces, as a dead zone or a converter's steps make it. With z taken from the previous fit, the model stays linear in
+all these coefficients. The terms fall into groups, and the terms of a group share the width of their prior.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from tdas.analysis.measurement.identification.observations import Observations
+from tdas.analysis.measurement.least_squares import PRECISION
+from tdas.base.arrays import Array
+
+# These three were chosen on the simulated benches.
+_SMALL_FORCE_PERCENTILE = 40  # of the force's size: what counts as a small force
+_LEVELLING_SIZES = np.array([0.3, 2.0])  # times a small force: where the two terms of the drive level off
+_DRIVE_SCALE = 10.0  # it lets the terms of the drive use the same list of prior widths as the Taylor terms
+
+
+class Group(IntEnum):
+    """Terms that are expected to be of like size."""
+
+    RESONANT = 0
+    """|z|² z, which turns with z itself and so changes its growth rate and frequency."""
+    QUADRATIC = 1
+    CUBIC = 2
+    QUINTIC = 3
+    DRIVE = 4
+
+
+class Terms(NamedTuple):
+    """Some regressors, as [reading, term], and the `Group` of each."""
+
+    values: Array
+    groups: Array
+
+
+class NonlinearTerms(NamedTuple):
+    """All the nonlinear regressors, for one estimate of z."""
+
+    z: Array
+    motion: Terms
+    """The Taylor terms that drive z from each reading to the next. Their coefficients are complex."""
+    drive: Terms
+    """What is added to the force over the same times. Their coefficients are complex."""
+    reading: Terms
+    """The Taylor terms that add to each reading. These are real, and so are their coefficients."""
+
+
+def nonlinear_terms(data: Observations, z: Array, residue: complex, latency: float) -> NonlinearTerms:
+    """The terms for an oscillation z, which the force reaches with that residue and latency."""
+    return NonlinearTerms(z, motion_terms(z), drive_terms(data, residue, latency), reading_terms(z))
+
+
+def motion_terms(z: Array) -> Terms:
+    """All products of second and third order, and the resonant one of fifth order."""
+    conjugate, power = z.conj(), np.abs(z) ** 2
+    at_readings = _joined(
+        (power * z, Group.RESONANT),
+        (z * z, Group.QUADRATIC),
+        (power, Group.QUADRATIC),
+        (conjugate * conjugate, Group.QUADRATIC),
+        (z**3, Group.CUBIC),
+        (power * conjugate, Group.CUBIC),
+        (conjugate**3, Group.CUBIC),
+        (power**2 * z, Group.QUINTIC),
+    )
+    # From one reading to the next a term is held at the mean of its two ends: the trapezoidal rule.
+    values = at_readings.values
+    return Terms(np.vstack(((values[1:] + values[:-1]) / 2, values[-1:])), at_readings.groups)
+
+
+def reading_terms(z: Array) -> Terms:
+    """All real products of second and third order."""
+    power = np.abs(z) ** 2
+    square, cube, resonant = z * z, z**3, power * z
+    return _joined(
+        (power, Group.QUADRATIC),
+        (square.real, Group.QUADRATIC),
+        (square.imag, Group.QUADRATIC),
+        (cube.real, Group.CUBIC),
+        (cube.imag, Group.CUBIC),
+        (resonant.real, Group.CUBIC),
+        (resonant.imag, Group.CUBIC),
+    )
+
+
+def drive_terms(data: Observations, residue: complex, latency: float) -> Terms:
+    """Functions of the force that level off at its smallest sizes."""
+    force = data.force_before(data.t - latency + data.step / 2)  # midway to the next reading
+    force = force - np.median(force)
+    small = np.percentile(np.abs(force), _SMALL_FORCE_PERCENTILE) + PRECISION  # the force may be at rest most of the time
+    sizes = small * _LEVELLING_SIZES
+    values = _DRIVE_SCALE * abs(residue) * sizes.max() * np.tanh(force[:, None] / sizes)
+    return Terms(values, np.full(len(sizes), Group.DRIVE))
+
+
+def _joined(*terms: tuple[Array, Group]) -> Terms:
+    return Terms(np.column_stack([values for values, _ in terms]), np.array([group for _, group in terms]))
