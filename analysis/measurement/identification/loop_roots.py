@@ -47,7 +47,8 @@ class SampledLoop:
         self._omega = float(transfer.poles[0, 0].imag)
         latency, tick = float(transfer.latency[0]), 1 / rate
         self._total_delay = control.delay + control.latency + latency + tick
-        self._whole_ticks = math.floor(latency / tick + _ROUNDING)  # the same for all models, so that roots move smoothly
+        # All models share the whole ticks of the best one's latency, so that their roots differ smoothly.
+        self._whole_ticks = math.floor(latency / tick + _ROUNDING)
 
     def rightmost_roots(self, count: int) -> Array:
         """Up to so many roots of the best model, the rightmost first. Of a conjugate pair, the upper one is given."""

@@ -95,7 +95,8 @@ def drive_terms(data: Observations, residue: complex, latency: float) -> Terms:
     """Functions of the force that level off at its smallest sizes."""
     force = data.force_before(data.t - latency + data.step / 2)  # midway to the next reading
     force = force - np.median(force)
-    small = np.percentile(np.abs(force), _SMALL_FORCE_PERCENTILE) + PRECISION  # the force may be at rest most of the time
+    # PRECISION keeps the sizes above zero for a force that rests most of the time.
+    small = np.percentile(np.abs(force), _SMALL_FORCE_PERCENTILE) + PRECISION
     sizes = small * _LEVELLING_SIZES
     values = _DRIVE_SCALE * abs(residue) * sizes.max() * np.tanh(force[:, None] / sizes)
     return Terms(values, np.full(len(sizes), Group.DRIVE))

@@ -134,7 +134,8 @@ def _size_and_phase_errors(values: Array) -> tuple[float, float]:
 def _errors_of_the_rest(transfer: Transfer, leading_poles: Array) -> tuple[float, float]:
     """The largest errors of size and of phase within the band, of G(s) with its leading pole divided out."""
     band = [1j * leading_poles[0].imag * ratio for ratio in _BAND]
-    size_error, phase_error = np.max([_size_and_phase_errors(transfer.at(s) * (s - leading_poles)) for s in band], axis=0)
+    errors = [_size_and_phase_errors(transfer.at(s) * (s - leading_poles)) for s in band]
+    size_error, phase_error = np.max(errors, axis=0)
     return float(size_error), float(phase_error)
 
 

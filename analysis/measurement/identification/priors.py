@@ -2,7 +2,7 @@
 
 The latency and the direct term have fixed priors. The widths for the nonlinear terms come from the data, by way of the
 marginal likelihood (empirical Bayes; MacKay, Bayesian Interpolation, 1992). Each group of terms gets not its likeliest
-width but the widest that the data allow. So a nonlinearity that is just too small to be seen still counts in the errors.
+width but the widest that the data allow. So a nonlinearity just too small to be seen still counts in the errors.
 """
 
 import math
@@ -20,7 +20,7 @@ LATENCY_WIDTH = math.pi
 DIRECT_WIDTH = 1e3
 """So wide that it only matters where the data say nothing about the direct term."""
 WIDTHS = 4.5 / 3.0 ** np.arange(18)
-"""Those tried for a nonlinear coefficient, widest first. At full amplitude a term of 1 is as strong as the oscillation."""
+"""For a nonlinear coefficient, widest first. At full amplitude a term of 1 is as strong as the oscillation."""
 _ALLOWED = 3.0  # of -2 log likelihood above its least: a prior of that width is not ruled out, at about 90 %
 
 Deviance = Callable[[Array], float]

@@ -52,7 +52,7 @@ def transfer_with_errors(objective: Objective, solution: Solution) -> Transfer:
 
 
 def _noise_size(objective: Objective, solution: Solution) -> float:
-    """σ, from the sum of squares per degree of freedom. Each state has a residue, and a starting value in each piece."""
+    """σ, from the sum of squares per degree of freedom. A state has a residue, and a starting value per piece."""
     data = objective.data
     parameters = len(solution.theta) + objective.structure.states * (1 + data.pieces) + _OTHER_PARAMETERS
     return math.sqrt(solution.cost / max(data.count - parameters, 1) + PRECISION**2)
