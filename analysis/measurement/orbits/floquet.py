@@ -1,218 +1,173 @@
 """The Floquet exponent with which a signal approaches a periodic orbit, or leaves it.
 
-Seen once a period, a small deviation is a sum of geometric series: D_n = Σ v_j μ_j^n, with multipliers μ = exp(ΛT). The
-polynomial with these roots is fitted by least squares, for one to eight multipliers, and the Bayesian information
-criterion picks their number. Several pieces, such as repeated releases, share the multipliers.
+Near an orbit of period T, a small deviation is a sum of modes exp(Λt) v(t), in which each v has the period T. Λ is a
+Floquet exponent, and μ = exp(ΛT) its multiplier. The imaginary part of Λ is defined only up to 2π / T, and is reported
+between 0 and π / T.
 
-Where the deviation is large it is not linear, so the loud end is trimmed period by period. The window is taken whose
-error, together with its distance from the next narrower one, is least; and that sum is the error that is stated.
+The orbit's shape need not be known, because the difference between successive periods has the same multipliers. The
+rms of that difference, less any shift in time, over the signal's rms is called the mismatch. `approach` uses it to find
+the periods of a stretch that are near an orbit, and `exponent_of` fits their differences.
 """
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from tdas.analysis.measurement import least_squares
 from tdas.analysis.measurement.free_modes.modes import Mode
+from tdas.analysis.measurement.orbits.linear_range import small_signal_multiplier
 from tdas.analysis.measurement.orbits.stroboscopic_map import StroboscopicMap
 from tdas.analysis.measurement.signals.trace import white_noise
 from tdas.base.arrays import Array
 
+# These were chosen on the simulated benches.
 NEAR = 0.25
-"""A mismatch between successive periods, over the signal's rms, below which a signal counts as near an orbit."""
+"""The mismatch below which a signal counts as near an orbit."""
 ON_ORBIT = 0.02
-"""And below which, noise aside, it is on one."""
-_COMPONENTS = 6  # of the deviation's shape; the others hold little but noise
-_MOST_ORDER, _MOST_PERIODS = 8, 400
-_CLEAR = 4.0  # times the floor: a smaller deviation says nothing
-_MATTERS = 0.1  # of the strongest mode's energy
-_CROWDED = 0.75  # of ln|R| / T
-_FED_BACK = 1.6  # on the error: the loop feeds the noise back, which least squares does not know
-_NONLINEAR = 0.025  # of |ln μ|: what trimming leaves of the nonlinearity, in simulated circuits
+"""The mismatch below which, noise aside, a signal counts as on an orbit."""
+_NOISE_ALLOWANCE = 2.0  # times the mismatch that the noise gives, on top of ON_ORBIT
+_NOISIEST = NEAR / 2  # if the noise alone gives a larger mismatch, an orbit cannot be told
+_LARGEST_SHIFT = 0.05  # of the delay: near the orbit, the signal's own period is so close to it
+_SIZE_STEP = math.exp(NEAR)  # the factor by which the rms may change from one period to the next, near an orbit
+_SIZE_RANGE = 2.0  # and over all the periods near it; a larger change is a spiral around a fixed point
+_RECEDING = 2.0  # a mismatch that ends so many times higher than in the stretch's first quarter is leaving the orbit
+_LAST_PERIODS = 3  # that show how a stretch ends
+_FEWEST_SAMPLES = 40
+_FEWEST_SAMPLES_PER_PERIOD = 8
+_FEWEST_DIFFERENCES = 3  # between successive periods, so a stretch needs one period more
+_CROWDED = 0.75  # of ln|R| / T, for a memory R: a faster decay is among the exponents that crowd there
+_CROWD_WIDTH = 0.1  # of ln|R| / T: the least error of such a decay
+
+# These limit how much of a long stretch is used.
+_NOISE_SAMPLES = 2000  # the last ones give the noise
+_MOST_AVERAGED = 50  # periods: the last ones give the orbit's period
+_MOST_FITTED = 400  # periods: the first ones near the orbit give the exponent
 
 
 class Approach(NamedTuple):
     """What a stretch shows of an orbit."""
 
     period: float | None
-    """Of the orbit that it ends on; None if it leaves the orbit."""
+    """Of the orbit that it ends on, in s. None if it leaves the orbit, or has not yet reached it."""
     exponent: Mode | None
     window: tuple[float, float]
-    """In which it is near the orbit, in s."""
+    """The times between which it is near the orbit, in s."""
     mismatch: tuple[Array, Array]
-    """Times, and the mismatch there."""
-
-
-def noise_floor(signal: Array, strobe: StroboscopicMap) -> float:
-    """The mismatch that the readings' noise alone would give, at most."""
-    return math.sqrt(2) * white_noise(signal) / (float(np.median(strobe.sizes)) + 1e-300)
+    """The middle of each period but the first, in s, and that period's mismatch with the one before."""
 
 
 def approach(time: Array, signal: Array, delay: float) -> Approach | None:
-    """None unless the stretch begins or ends near an orbit whose period is about `delay`."""
-    if len(time) < 40 or not 8 * np.median(np.diff(time)) <= delay <= np.ptp(time) / 4:
+    """How a stretch approaches or leaves an orbit whose period is about `delay`.
+
+    None unless it ends on such an orbit or gives an exponent, and so for a constant, short or very noisy signal.
+    """
+    if not _resolves(time, delay):
         return None
-    strobe = StroboscopicMap(time, signal, delay)
-    floor = noise_floor(signal[-2000:], strobe)
-    if floor > NEAR / 2:
+    seen = StroboscopicMap(time, signal, delay)
+    noise = math.sqrt(2) * white_noise(signal[-_NOISE_SAMPLES:])  # in the difference of two readings
+    typical_size = float(np.median(seen.sizes))
+    if noise > _NOISIEST * typical_size:
         return None
-    steady = (np.abs(np.log((strobe.sizes[1:] + 1e-300) / (strobe.sizes[:-1] + 1e-300))) < NEAR) & (
-        strobe.sizes[1:] > 0
-    )
-    near = (strobe.mismatch < NEAR) & (np.abs(strobe.shifts) < 0.05 * delay) & steady
-    ends = bool(near[-3:].all() and strobe.mismatch[-3:].max() < 2 * strobe.mismatch[: max(len(near) // 4, 1)].max())
-    if ends:
-        strobe = StroboscopicMap(time, signal, strobe.own_period(3))
-        near = strobe.mismatch < NEAR
-        rows = np.arange(np.flatnonzero(np.append(True, ~near))[-1], len(near))
+    noise_mismatch = noise / typical_size if noise else 0.0  # a signal that ends stuck at a rail may have neither
+
+    near = _is_near_orbit(seen, delay)
+    ends_near = bool(near[-_LAST_PERIODS:].all()) and not _recedes(seen.mismatch)
+    if ends_near:
+        seen = StroboscopicMap(time, signal, seen.own_period(_LAST_PERIODS))  # that may differ from the delay
+        rows = _final_run(seen.mismatch < NEAR)
     else:
-        rows = np.arange(int(np.argmin(np.append(near, False))))
-    if len(rows) < 3 or np.ptp(np.log(strobe.sizes[rows] + 1e-300)) > math.log(2):
+        rows = _initial_run(near)
+    if len(rows) < _FEWEST_DIFFERENCES or seen.sizes[rows].max() > _SIZE_RANGE * seen.sizes[rows].min():
         return None
-    period = strobe.own_period(max(min(len(rows) // 2, 50), 1)) if ends else delay
-    exponent = exponent_of([strobe.deviations[rows[:_MOST_PERIODS]]], period, floor * float(strobe.sizes[rows[-1]]))
-    is_on = ends and strobe.mismatch[-3:].mean() < ON_ORBIT + 2 * floor
-    if not (is_on or exponent):
+
+    period = seen.own_period(min(len(rows) // 2, _MOST_AVERAGED)) if ends_near else delay
+    deviations = seen.deviations[rows[:_MOST_FITTED]]
+    exponent = exponent_of([deviations], period, noise=noise_mismatch * float(seen.sizes[rows[-1]]))
+    ends_on = ends_near and seen.mismatch[-_LAST_PERIODS:].mean() < ON_ORBIT + _NOISE_ALLOWANCE * noise_mismatch
+    if not ends_on and exponent is None:
         return None
-    times = strobe.start + period * (np.arange(len(strobe.mismatch)) + 1.5)
-    window = float(times[rows[0]] - period / 2), float(times[rows[-1]] + period / 2)
-    return Approach(period if is_on else None, exponent, window, (times, strobe.mismatch))
+    middles = seen.start + period * (np.arange(len(seen.mismatch)) + 1.5)  # of the later period of each pair
+    return Approach(
+        period=period if ends_on else None,
+        exponent=exponent,
+        window=(float(middles[rows[0]] - period / 2), float(middles[rows[-1]] + period / 2)),
+        mismatch=(middles, seen.mismatch),
+    )
 
 
 def exponent_of(pieces: Sequence[Array], period: float, noise: float) -> Mode | None:
-    """From the deviations near the orbit. `noise` is the most that the readings' noise adds to their rms."""
-    sizes = [np.sqrt((piece**2).mean(axis=1)) for piece in pieces]
-    grows = sum(math.log((size[-2:].max() + 1e-300) / (size[:2].max() + 1e-300)) for size in sizes) > 0
-    least = min(float(size.min()) for size in sizes)
-    floor = min(noise, least)
-    if max(size.max() for size in sizes) < _CLEAR * floor:
+    """The leading exponent that several pieces share. None if they are zero, lost in the noise, or fit too poorly.
+
+    Each piece holds `StroboscopicMap.deviations` near the orbit. `noise` is the most that the readings' noise adds to
+    their rms.
+    """
+    found = small_signal_multiplier(pieces, noise)
+    if found is None:
         return None
-    ceilings = max(size.max() for size in sizes) * 1.01 * 0.6 ** np.arange(16)
-    fits, seen = list[_Estimate](), set()
-    for ceiling in ceilings[ceilings > _CLEAR * floor]:
-        parts = [piece[_rows(size, ceiling, floor, grows)] for piece, size in zip(pieces, sizes, strict=True)]
-        parts = [part for part in parts if len(part) >= 2]
-        if (key := tuple(map(len, parts))) not in seen and sum(key) - len(key) >= 2:
-            seen.add(key)
-            if (fit := _best_order(parts, grows, least)) and _is_informative(fit.value.real, fit.error.real):
-                fits.append(fit)
-    if not fits:
-        return None
-    gaps = [abs(wide.value.real - narrow.value.real) for wide, narrow in itertools.pairwise(fits)]
-    # The narrowest has none to be checked by. But if it is surer than the wider one, that one is to blame for the gap.
-    gaps.append(2 * gaps[-1] * min(fits[-1].error.real / (fits[-2].error.real + 1e-300), 1) if gaps else 0.0)
-    totals = [math.hypot(fit.error.real, gap) for fit, gap in zip(fits, gaps, strict=True)]
-    best = fits[place := int(np.argmin(totals))]
-    error = math.hypot(totals[place], _NONLINEAR * best.value.real)
-    if not _is_informative(best.value.real, error):
-        return None
-    turn_error = math.hypot(best.error.imag, error) * (0 < best.value.imag < math.pi or best.error.imag > 0)
-    amplitude = math.sqrt(2) * float(max(size.max() for size in sizes))
-    return Mode(best.value.real / period, error / period, best.value.imag / period, turn_error / period, amplitude, 1.0)
+    # A multiplier that is real throughout its errors has an angle of exactly 0 or π. Any other angle is taken to be at
+    # least as uncertain as the growth, whose error includes the bias from the nonlinearity.
+    is_surely_real = found.angle in (0, math.pi) and found.angle_error == 0
+    angle_error = 0.0 if is_surely_real else math.hypot(found.angle_error, found.growth_error)
+    largest_rms = max(math.sqrt((piece**2).mean(axis=1).max()) for piece in pieces)
+    return Mode(
+        rate=found.growth / period,
+        rate_error=found.growth_error / period,
+        omega=found.angle / period,
+        omega_error=angle_error / period,
+        amplitude=math.sqrt(2) * largest_rms,
+        share=1.0,
+    )
 
 
 def allow_for_memory(mode: Mode | None, memory: float, period: float) -> Mode | None:
-    """With memory R, infinitely many exponents crowd towards ln|R| / T. A fit near there is a blend of them."""
-    if not (mode and memory) or mode.rate > _CROWDED * (crowd := math.log(abs(memory)) / period):
-        return mode
-    error = math.hypot(mode.rate_error, mode.rate - crowd, 0.1 * crowd)
-    return dataclasses.replace(mode, rate_error=error, omega_error=math.hypot(mode.omega_error, abs(crowd)))
+    """The mode, with wider errors if the feedback's memory makes it doubtful.
 
-
-def _is_informative(e_folds: float, error: float) -> bool:
-    return error <= max(0.5 * abs(e_folds), 0.1)
-
-
-def _rows(size: Array, ceiling: float, floor: float, grows: bool) -> slice:
-    if grows:
-        return slice(int(np.argmax(np.append(size, np.inf) > ceiling)))
-    first = int(np.flatnonzero(np.append(True, size > ceiling))[-1])
-    loud = int(np.flatnonzero(np.append(True, size > max(_CLEAR * floor, 3 * np.percentile(size, 10))))[-1])
-    return slice(first, max(loud, first) + max((loud - first) // 2, 6))
-
-
-class _Estimate(NamedTuple):
-    value: complex  # ln μ
-    error: complex
-    score: float
-
-
-def _best_order(parts: Sequence[Array], grows: bool, least: float) -> _Estimate | None:
-    # Summed up, the differences are the deviation itself, on which the readings' noise is white.
-    sums = [np.vstack((np.zeros(part.shape[1]), part.cumsum(axis=0))) for part in parts]
-    shapes = [np.linalg.svd(x - x.mean(axis=0), full_matrices=False) for x in sums]
-    data = [(u * s)[:, :_COMPONENTS] for u, s, _ in shapes]
-    orders = range(1, min(_MOST_ORDER, max(len(x) for x in data) // 2 - 1) + 1) or [1]
-    clear = _CLEAR * least * math.sqrt(parts[0].shape[1])  # as the length of a row
-    with np.errstate(all="ignore"):
-        found = filter(None, (_fit(data, order, grows, clear) for order in orders))
-        return min(found, key=lambda estimate: estimate.score, default=None)
-
-
-def _series(coefficients: Array, count: int) -> Array:
-    """A constant, and the sequences that obey x[n] = Σ coefficients[j] x[n - 1 - j]."""
-    order = len(coefficients)
-    rows = list(np.eye(order)[:count])
-    while len(rows) < count:
-        rows.append(np.clip(coefficients @ rows[: -order - 1 : -1], -1e100, 1e100))
-    return np.column_stack((np.ones(count), rows))
-
-
-def _fit(data: Sequence[Array], order: int, grows: bool, clear: float) -> _Estimate | None:
-    steps = [np.diff(x, axis=0) for x in data if len(x) > order + 1]
-    rows = np.vstack(
-        [np.lib.stride_tricks.sliding_window_view(x, order + 1, axis=0).reshape(-1, order + 1) for x in steps]
-    )
-    coefficients = np.linalg.lstsq(rows[:, -2::-1], rows[:, -1])[0]  # Prony's start
-
-    def left(trial: Array) -> Array:
-        series = _series(trial, max(map(len, data)))
-        bases = (np.linalg.qr(series[: len(x)])[0] for x in data)
-        return np.concatenate([(x - q @ (q.T @ x)).ravel() for x, q in zip(data, bases, strict=True)])
-
-    for _ in range(12):  # Gauss-Newton
-        now = left(coefficients)
-        slopes = np.column_stack([(left(coefficients + 1e-6 * unit) - now) / 1e-6 for unit in np.eye(order)])
-        move = np.linalg.lstsq(slopes, -now)[0]
-        better = (coefficients + move * share for share in (1, 0.3, 0.05))
-        trial = next((trial for trial in better if np.linalg.norm(left(trial)) < 0.9999 * np.linalg.norm(now)), None)
-        if trial is None:
-            break
-        coefficients = trial
-    count = sum(x.size - x.shape[1] for x in data)
-    used = order + sum(min(order, len(x) - 1) * x.shape[1] for x in data)
-    if count - used < 2 or not np.isfinite(slopes).all():
-        return None
-    variance = float(now @ now) / (count - used) + 1e-300
-    root = least_squares.covariance_root(slopes) * _FED_BACK * math.sqrt(variance)
-    lead = _leader(np.roots([1, *-coefficients]).astype(complex), data, grows, clear)
-    draws = coefficients + np.random.default_rng(0).standard_normal((60, order)) @ root.T
-    others = np.array([min(np.roots([1, *-draw]).astype(complex), key=lambda mu: abs(mu - lead)) for draw in draws])
-    misses = np.log(np.abs(others / lead) + 1e-300), np.abs(np.angle(others)) - abs(np.angle(lead))
-    score = count * math.log(variance) + least_squares.price(used, count) * _FED_BACK
-    return _Estimate(
-        complex(math.log(abs(lead) + 1e-300), abs(np.angle(lead))),
-        complex(*(math.sqrt((miss**2).mean()) for miss in misses)),
-        score,
-    )
-
-
-def _leader(multipliers: Array, data: Sequence[Array], grows: bool, clear: float) -> complex:
-    """In a growth the strongest, as its own square grows faster. In a decay the slowest that matters.
-
-    A mode matters if it has a fair share of the energy, or is still `clear` of the smallest deviation seen, once the
-    first quarter is over.
+    With memory R the feedback has the factor 1 / (1 - R exp(-ΛT)), and infinitely many exponents crowd towards its
+    poles, at the rate ln|R| / T. A fit near that rate is a blend of them, so its error must reach there.
     """
-    energy, peak = np.zeros((2, len(multipliers)))
-    for x in data:
-        steps = np.diff(x, axis=0)
-        waves = multipliers ** (np.arange(len(steps))[:, None] - (len(steps) - 1) * (np.abs(multipliers) > 1))
-        sizes = (np.abs(np.linalg.lstsq(waves, steps)[0]) ** 2).sum(axis=1)
-        powers = sizes * np.abs(waves[slice(None) if grows else slice(len(steps) // 4, None)]) ** 2
-        energy, peak = energy + powers.sum(axis=0), np.maximum(peak, powers.max(axis=0))
-    matters = energy == energy.max() if grows else (energy >= _MATTERS * energy.max()) | (peak > clear**2)
-    return complex(max(multipliers[matters], key=abs, default=multipliers[0]))
+    if mode is None or memory == 0:
+        return mode
+    crowd = math.log(abs(memory)) / period
+    if mode.rate > _CROWDED * crowd:
+        return mode
+    return dataclasses.replace(
+        mode,
+        rate_error=math.hypot(mode.rate_error, mode.rate - crowd, _CROWD_WIDTH * crowd),
+        omega_error=math.hypot(mode.omega_error, crowd),
+    )
+
+
+def _resolves(time: Array, period: float) -> bool:
+    """Whether the samples are dense enough and last long enough to compare periods."""
+    if len(time) < _FEWEST_SAMPLES:
+        return False
+    shortest = _FEWEST_SAMPLES_PER_PERIOD * np.median(np.diff(time))
+    longest = np.ptp(time) / (_FEWEST_DIFFERENCES + 1)
+    return bool(shortest <= period <= longest)
+
+
+def _is_near_orbit(seen: StroboscopicMap, delay: float) -> Array:
+    """For each pair of successive periods, whether they agree in shape, in length and in size. Constant ones do not."""
+    earlier, later = seen.sizes[:-1], seen.sizes[1:]
+    same_shape = seen.mismatch < NEAR
+    same_length = np.abs(seen.shifts) < _LARGEST_SHIFT * delay
+    same_size = np.maximum(earlier, later) < _SIZE_STEP * np.minimum(earlier, later)
+    return np.asarray(same_shape & same_length & same_size)
+
+
+def _recedes(mismatch: Array) -> bool:
+    """Whether the signal is on its way out at the end, however near the orbit it still is."""
+    first_quarter = mismatch[: max(len(mismatch) // 4, 1)]
+    return bool(mismatch[-_LAST_PERIODS:].max() >= _RECEDING * first_quarter.max())
+
+
+def _initial_run(flags: Array) -> Array:
+    """The indices before the first false flag."""
+    return np.flatnonzero(np.logical_and.accumulate(flags))
+
+
+def _final_run(flags: Array) -> Array:
+    """The indices after the last false flag."""
+    return np.flatnonzero(np.logical_and.accumulate(flags[::-1])[::-1])

@@ -1,12 +1,18 @@
 """The linearised motion along a periodic orbit, from a chaotic record with a small random force on it.
 
-Model: `PeriodicPlant`. A chaotic signal passes near the orbit again and again. At each phase of the orbit, the next
-value of those passes is regressed on their recent values and forces (Eckmann and Ruelle, Rev. Mod. Phys. 57, 617).
-The terms of second and higher order count as a correlated noise that grows with the distance from the orbit, so far
-passes weigh little; its size is found by restricted maximum likelihood. A shift along the orbit must solve the linear
-equations exactly, which is imposed. Newton's method on the fitted maps then corrects the orbit and its period.
+The period is cut into equal cells, and the signal and the force are averaged over each. The model is `PeriodicPlant`:
+at each phase of the orbit, a linear map gives the signal's next deviation from its recent deviations and the recent
+forces. A chaotic signal passes near the orbit again and again, and those passes are the data for the maps (Eckmann and
+Ruelle, Rev. Mod. Phys. 57, 617).
 
-Test: further plants are drawn within the errors of the fit. What they do not agree on is not known.
+The orbit itself is not known at first. Starting from a guess, these steps are repeated:
+
+1. Find the nearest neighbours of each phase of the supposed orbit.
+2. Fit a map to them. It has a constant term, which is by how much the motion misses the supposed orbit.
+3. Impose that a shift in time along the orbit solves the linear equations.
+4. Correct the orbit and its period by a step of Newton's method, so that the constants vanish.
+
+The uncertainty is given by further plants, drawn within the errors of the fit. What they do not agree on is not known.
 """
 
 from collections.abc import Sequence
@@ -14,127 +20,140 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdas.analysis.measurement.orbits.close_returns import CellMeans, Passes, before, closest_loops, passes_near
+from tdas.analysis.measurement.orbits.cell_means import CellMeans
+from tdas.analysis.measurement.orbits.local_regression import (
+    SLOPE_LAG,
+    LocalMap,
+    fit_local_map,
+    with_time_shift_symmetry,
+)
+from tdas.analysis.measurement.orbits.neighbours import nearest_neighbours, preceding
+from tdas.analysis.measurement.orbits.orbit_guesses import orbit_guesses
 from tdas.analysis.measurement.signals.record import Record
 from tdas.analysis.periodic_plant import PeriodicPlant
 from tdas.base.arrays import Array
+from tdas.base.errors import NoSolutionError
 
-_CELLS = 16  # in a turn, if it has so many ticks
-_LAGS = 8  # cells: half a turn of the signal stands for the circuit's state
-_PASSES = 120  # at each phase: several times the number of coefficients
+# These were chosen on the simulated benches. A turn is one oscillation of the signal.
+_CELLS_PER_TURN = 16  # or fewer, so that a cell is no shorter than a tick
+_LAGS = 8  # cells: each map uses the readings of the last half turn, which stand for the circuit's state
+_NEIGHBOURS = 120  # of each phase: several times the 18 coefficients of a map
+_FEWEST_PERIODS = 3  # a shorter record is not used
+_CLOSED = 0.004  # an orbit with a smaller `miss` is accepted, and no further guess is tried
+_NO_ORBIT = 6 * _CLOSED  # one with a larger `miss` is no orbit
+
+# And so were these, for Newton's method.
 _NEWTON_STEPS = 5
-_CLOSES = 0.004  # of the signal's rms, in one cell: a loop that misses by more may be no orbit
-_NO_ORBIT = 6 * _CLOSES  # and by this much, is none
-_TRUSTED_MOVE = 0.03  # of the signal's rms, in one step; a third of that share for the period
-_CURVED = 0.5  # of the signal's rms: at this distance from the orbit, the terms of all orders are alike
-_KINKED = 0.003  # the share of the nonlinear terms' variance that is not smooth, as at a diode's knee
-_NONLINEARITIES = 10.0 ** np.arange(0, 9)  # their variance at _CURVED, over that of the noise
-_SLOPE_LAG = 2  # cells: the slope is taken where there are readings on both sides
+_ORBIT_STEP = 0.03  # of the orbit's rms: the expected size of a cell's correction
+_PERIOD_STEP = 0.01  # of the period: the expected size of its correction
+_LARGEST_PERIOD_STEP = 0.03
+_MISS_ERROR = 0.25  # of the constants' scatter, added to their errors: far from a true orbit the maps are less sure
 
 
-class _LocalMap(NamedTuple):
-    values: Array
-    """The constant, and the coefficients of the deviations and of the forces."""
-    spread: Array
-    """A square root of their covariance."""
-    slope: float
-    """Of the orbit, _SLOPE_LAG cells before."""
-
-
-class _Fit(NamedTuple):
-    miss: float
-    """By how much the maps fail to carry the orbit into itself, over its rms."""
+class _OrbitFit(NamedTuple):
     orbit: Array
+    """The signal's mean over each cell."""
     period: float
-    maps: list[_LocalMap]
+    maps: list[LocalMap]
+    """One for each cell."""
+
+    @property
+    def miss(self) -> float:
+        """How far the maps are from carrying the orbit into itself: their constants' scatter, over the orbit's rms."""
+        return float(np.std([local.constant for local in self.maps]) / self.orbit.std())
+
+    def plant(self) -> PeriodicPlant:
+        own, driven = np.array([local.own for local in self.maps]), np.array([local.driven for local in self.maps])
+        return PeriodicPlant(self.period, self.orbit, own=own, driven=driven)
+
+    def drawn(self, random: np.random.Generator) -> "_OrbitFit":
+        """With each map's coefficients moved at random within their errors."""
+        maps = []
+        for local in self.maps:
+            move = local.covariance_root @ random.standard_normal(len(local.coefficients))
+            maps.append(local._replace(coefficients=local.coefficients + move))
+        return self._replace(maps=maps)
 
 
 def periodic_plants(
     records: Sequence[Record], period: float, order: int, sensitivity: float, draws: int
 ) -> list[PeriodicPlant]:
-    """The best fit for the orbit of `order` turns, and then so many `draws`.
+    """The best plant for the orbit of `order` turns, followed by so many `draws` within its errors.
 
-    `period` and `sensitivity` are first guesses of the plant's.
+    `period`, in s, is a first guess. So is `sensitivity`, which is how far a unit force moves the signal. If every
+    record is constant or too short, NoSolutionError is raised.
     """
-    _, orbit, period, maps = _best_fit(records, period, order, sensitivity)
-    best, spreads = np.array([local.values for local in maps]), np.array([local.spread for local in maps])
-    drawn = best + np.einsum("pij,dpj->dpi", spreads, np.random.default_rng(0).standard_normal((draws, *best.shape)))
-    return [PeriodicPlant(period, orbit, fit[:, 1 : _LAGS + 1], fit[:, _LAGS + 1 :]) for fit in (best, *drawn)]
+    fit = _best_fit(records, period=period, order=order, sensitivity=sensitivity)
+    if fit is None:
+        raise NoSolutionError(f"Fitting an orbit needs a signal that moves for more than {_FEWEST_PERIODS} periods.")
+    random = np.random.default_rng(0)  # the same records give the same plants
+    return [fit.plant(), *(fit.drawn(random).plant() for _ in range(draws))]
 
 
 def has_orbit(record: Record, period: float) -> bool:
-    """Whether the free motion's maps have an orbit of one turn with about that period. It need not be visited."""
-    return _best_fit([record], period, 1, 0.0).miss < _NO_ORBIT
+    """Whether the free motion's maps have an orbit of one turn with about that period.
+
+    The signal need not have visited it. A record that is constant or too short has none.
+    """
+    fit = _best_fit([record], period=period, order=1, sensitivity=0.0)
+    return fit is not None and fit.miss < _NO_ORBIT
 
 
-def _best_fit(records: Sequence[Record], period: float, order: int, sensitivity: float) -> _Fit:
-    sources = [CellMeans(record) for record in records if np.isfinite(record.signal).sum() * record.step > 3 * period]
-    cells, fits = order * min(_CELLS, int(period / order / records[0].step)), []
-    for guess in closest_loops(sources, period, cells, order):
-        fits.append(_newton(sources, guess, period, sensitivity))
-        if fits[-1].miss < _CLOSES:
+def _best_fit(records: Sequence[Record], *, period: float, order: int, sensitivity: float) -> _OrbitFit | None:
+    """From the first guess that leads to a closed orbit, or else from the one that comes nearest to that."""
+    usable = [record for record in records if np.isfinite(record.signal).sum() * record.step > _FEWEST_PERIODS * period]
+    if not any(np.ptp(record.with_readings().signal) > 0 for record in usable):
+        return None
+    sources = [CellMeans(record) for record in usable]
+    ticks_per_turn = int(period / order / records[0].step)
+    cells = order * min(_CELLS_PER_TURN, ticks_per_turn)
+    fits = []
+    for guess in orbit_guesses(sources, period=period, cells=cells, order=order):
+        fits.append(_fit_from(guess, sources, period=period, sensitivity=sensitivity))
+        if fits[-1].miss < _CLOSED:
             break
     return min(fits, key=lambda fit: fit.miss)
 
 
-def _newton(sources: Sequence[CellMeans], orbit: Array, period: float, sensitivity: float) -> _Fit:
+def _fit_from(orbit: Array, sources: Sequence[CellMeans], *, period: float, sensitivity: float) -> _OrbitFit:
+    """The four steps of the module's header, starting from a guess of the orbit."""
     for _ in range(_NEWTON_STEPS):
-        passes = passes_near(sources, orbit, period / len(orbit), _LAGS, sensitivity, _PASSES)
-        maps = [_local_map(near, orbit, phase, sensitivity) for phase, near in enumerate(passes)]
-        tangent = np.roll([local.slope for local in maps], -_SLOPE_LAG)
-        maps = [_allowing_shift(local, tangent, phase) for phase, local in enumerate(maps)]
-        orbit, period = _corrected(orbit, period, maps, tangent)
-    return _Fit(float(np.std([local.values[0] for local in maps]) / orbit.std()), orbit, period, maps)
+        neighbours = nearest_neighbours(
+            sources, orbit, cell=period / len(orbit), lags=_LAGS, sensitivity=sensitivity, count=_NEIGHBOURS
+        )
+        maps = [
+            fit_local_map(near, orbit, phase=phase, sensitivity=sensitivity) for phase, near in enumerate(neighbours)
+        ]
+        tangent = np.roll([local.orbit_slope for local in maps], -SLOPE_LAG)
+        maps = [with_time_shift_symmetry(local, tangent, phase) for phase, local in enumerate(maps)]
+        orbit, period = _newton_step(_OrbitFit(orbit, period, maps), tangent)
+    return _OrbitFit(orbit, period, maps)
 
 
-def _local_map(near: Passes, orbit: Array, phase: int, sensitivity: float) -> _LocalMap:
-    """By generalised least squares."""
-    deviations = near.signal[:, 1:] - before(orbit, phase, _LAGS)
-    places = np.column_stack((deviations, sensitivity * near.force)) / (_CURVED * orbit.std())
-    products = places @ places.T / _LAGS
-    # The covariance of a Taylor series with random coefficients, less its constant and linear terms.
-    covariance = np.expm1(products := np.minimum(products, 30)) - products
-    variances, shapes = np.linalg.eigh(covariance + _KINKED * np.diag(covariance.diagonal()))
-    columns = shapes.T @ np.column_stack((np.ones(len(places)), deviations, near.force))
-    targets = shapes.T @ np.column_stack((near.signal[:, 0] - orbit[phase], near.slope[:, _SLOPE_LAG]))
-    weightings = ((1 + size * np.maximum(variances, 0)) ** -0.5 for size in _NONLINEARITIES)
-    return min((_weighted_fit(columns, targets, weights) for weights in weightings), key=lambda fit: fit[0])[1]
+def _newton_step(fit: _OrbitFit, tangent: Array) -> tuple[Array, float]:
+    """The corrected orbit and period. `tangent` is the orbit's time derivative in each cell.
 
+    Let the true orbit be higher by δ[m] in cell m, and its period longer by the share ε. Going back by j of the present
+    cells then falls short of j true ones by the time j ε cell. So the true orbit obeys the map of phase m if
 
-def _weighted_fit(columns: Array, targets: Array, weights: Array) -> tuple[float, _LocalMap]:
-    """Minus the logarithm of the restricted likelihood, and the fit."""
-    scales = np.linalg.norm(columns, axis=0) + 1e-100
-    left, singular, right = np.linalg.svd(columns * weights[:, None] / scales, full_matrices=False)
-    singular = np.maximum(singular, 1e-9 * singular[0])
-    explained, freedom = left.T @ (targets * weights[:, None]), max(len(weights) - len(singular), 1)
-    variance = ((targets[:, 0] * weights - left @ explained[:, 0]) ** 2).sum() / freedom + 1e-300
-    root = right.T / singular / scales[:, None]
-    score = freedom * np.log(variance) / 2 - np.log(weights).sum() + np.log(singular).sum()
-    return score, _LocalMap(root @ explained[:, 0], root * np.sqrt(variance), float(root[0] @ explained[:, 1]))
+        δ[m] - Σ own[j - 1] (δ[m - j] + j ε cell tangent[m - j]) = constant,    summed over j from 1.
 
+    That is one equation for each cell, and one unknown more, since the orbit may slide along itself. They are solved by
+    damped least squares: further equations say that each unknown is zero, within the expected size of a step.
+    """
+    cells, lags = len(fit.orbit), np.arange(1, _LAGS + 1)
+    cell = fit.period / cells
+    by_orbit, by_period = np.eye(cells), np.zeros(cells)
+    for phase, local in enumerate(fit.maps):
+        np.subtract.at(by_orbit[phase], (phase - lags) % cells, local.own)  # with few cells, two lags may share one
+        by_period[phase] = -cell * (lags * local.own) @ preceding(tangent, phase, _LAGS)
+    jacobian = np.column_stack((by_orbit, by_period))
 
-def _allowing_shift(local: _LocalMap, tangent: Array, phase: int) -> _LocalMap:
-    """The fit on condition that the orbit's slope solves its equation."""
-    shift = np.zeros(len(local.values))
-    shift[1 : _LAGS + 1] = before(tangent, phase, _LAGS)
-    along = shift @ local.spread
-    move = local.spread @ along / (along @ along + 1e-300)
-    values = local.values + move * (tangent[phase] - shift @ local.values)
-    return local._replace(values=values, spread=local.spread - np.outer(move, along))
-
-
-def _corrected(orbit: Array, period: float, maps: Sequence[_LocalMap], tangent: Array) -> tuple[Array, float]:
-    """One damped step of Newton's method. The unknowns are each cell's correction, and the period's relative one."""
-    cells, lags = len(orbit), np.arange(1, _LAGS + 1)
-    jacobian = np.eye(cells, cells + 1)
-    for phase, local in enumerate(maps):
-        np.subtract.at(jacobian[phase], (phase - lags) % cells, local.values[lags])
-        jacobian[phase, cells] = -period / cells * (lags * local.values[lags]) @ before(tangent, phase, _LAGS)
-    misses = np.array([local.values[0] for local in maps])
-    # The maps hold only near the orbit, so a large miss is also an unsure one.
-    errors = np.array([np.linalg.norm(local.spread[0]) for local in maps]) + misses.std() / 4 + 1e-300
-    damping = np.diag(np.append(np.full(cells, 1 / orbit.std()), 3) / _TRUSTED_MOVE)
-    move = np.linalg.lstsq(
-        np.vstack((jacobian / errors[:, None], damping)), np.append(misses / errors, np.zeros(cells + 1))
-    )[0]
-    return orbit + move[:-1], period * (1 + float(np.clip(move[-1], -_TRUSTED_MOVE, _TRUSTED_MOVE)))
+    constants = np.array([local.constant for local in fit.maps])
+    errors = np.array([local.constant_error for local in fit.maps]) + _MISS_ERROR * constants.std()
+    expected_steps = np.append(np.full(cells, _ORBIT_STEP * fit.orbit.std()), _PERIOD_STEP)
+    equations = np.vstack((jacobian / errors[:, None], np.diag(1 / expected_steps)))
+    targets = np.append(constants / errors, np.zeros(cells + 1))
+    step = np.linalg.lstsq(equations, targets)[0]
+    lengthening = float(np.clip(step[-1], -_LARGEST_PERIOD_STEP, _LARGEST_PERIOD_STEP))
+    return fit.orbit + step[:-1], fit.period * (1 + lengthening)
