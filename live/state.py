@@ -12,7 +12,7 @@ import numpy as np
 
 from tdas.analysis.measurement.free_modes.classification import Loop
 from tdas.analysis.measurement.free_modes.fitting import fit
-from tdas.analysis.measurement.signals.stretches import MOST_ROWS, Reader, outline
+from tdas.analysis.measurement.signals.reading import MOST_ROWS, Reader, outline
 from tdas.analysis.model import Model
 from tdas.analysis.prediction.spectrum import domain, spectrum
 from tdas.base.errors import InputError, TdasError

@@ -16,7 +16,8 @@ from tdas.analysis.measurement.free_modes.fitting import Fit, fit
 from tdas.analysis.measurement.free_modes.modes import MAX_MODES
 from tdas.analysis.measurement.identification.closed_loop import fit_under_control
 from tdas.analysis.measurement.orbits.stroboscopic_map import close_returns
-from tdas.analysis.measurement.signals.stretches import Reader, Samples, Stretch, find_stretches, outline
+from tdas.analysis.measurement.signals.reading import Reader, Samples, outline
+from tdas.analysis.measurement.signals.stretches import Stretch, find_stretches
 from tdas.analysis.measurement.signals.trace import FEWEST_SAMPLES, Trace, envelope
 from tdas.analysis.plant import Plant, StatedPlant
 from tdas.analysis.prediction.orbits import Orbit

@@ -10,7 +10,7 @@ from tdas.analysis.comparison.verdict import Prediction, judge
 from tdas.analysis.measurement.free_modes.fitting import Fit
 from tdas.analysis.measurement.free_modes.modes import Mode
 from tdas.analysis.measurement.orbits.floquet import allow_for_memory, approach
-from tdas.analysis.measurement.signals.stretches import Samples
+from tdas.analysis.measurement.signals.reading import Samples
 from tdas.analysis.prediction.orbits import Orbit
 from tdas.base.arrays import Array, delayed_difference
 from tdas.base.errors import InputError

@@ -1,7 +1,22 @@
-"""Where in a record an oscillation grows or decays, read off its envelope.
+"""Where in a record an oscillation grows or decays, as read off its envelope.
 
-A step or a trigger starts the motion anew, so the record is first cut at such jumps. In each piece a growth runs from
-the quiet up to the envelope's top, and a decay from the top down into the noise.
+A step or a trigger starts the motion anew, so the record is first cut at sudden rises of the envelope. In each piece,
+a decay runs from the envelope's top down to its floor, which is the noise or a smaller steady oscillation. A growth
+is a decay with time reversed, so the same code follows the envelope backwards from its first peak. Seen from its top,
+either one looks like this:
+
+    top   ------.
+                 `.
+                   `-.
+    floor             `--.__________
+                |        |     |
+              loud    settled  quiet
+
+The window for a fit runs from `loud`, where any plateau ends, to `quiet`, which lies far enough into the floor to show
+the noise. A loud circuit is not linear, so a window also offers a series of places at which to trim its loud end.
+
+These are rules of thumb. They choose which samples are fitted, and the fit measures the rate. Their numbers were
+chosen on the simulated benches, unless a reason is given.
 """
 
 import itertools
@@ -15,26 +30,45 @@ from tdas.analysis.measurement.least_squares import PRECISION
 from tdas.analysis.measurement.signals.trace import Trace, envelope
 from tdas.base.arrays import Array
 
+# The envelope.
+_ABOVE_NOISE = 7.0  # times the envelope's lower quartile or median; Gaussian noise alone all but never gets so high
+_INDEPENDENT_VALUES = 300  # a weak envelope is smoothed, but only so far that this many remain
+_LOWEST_LEVEL = 100 * PRECISION  # of the top: the envelope is raised to this, so that its logarithm is finite
+
+# Jumps.
 _JUMP = 4.0  # a rise by this factor within a period is too sudden for a beat
-_CLEAR = 7.0  # times the envelope's lower quartile, which Gaussian noise never reaches
-_FAINTEST = 0.05  # of the loudest: a smaller jump is not worth a cut
+_FAINTEST_JUMP = 0.05  # of the top: a smaller jump is not worth a cut
+
+# The shape of a growth or decay.
+_LEAST_CHANGE = 1.3  # a change by less than this factor has no loud or quiet end to find
 _PLATEAU = 0.9  # of the top: above it the envelope counts as level
-_SHALLOW = 1.3  # a change by less than this factor has no loud or quiet end to find
-_RUNGS = 8  # the fewest steps into which a window is cut for trimming
+_CLEAR_FALL = 3  # a fall by this factor, about e, sets the time scale; peaks that differ by less are alike
+_FLOOR_PARTS = 5  # the floor is measured in the last of so many parts
+_NEAR_FLOOR = 2  # times the floor: below it the motion has settled
+_DEEP = 4  # times the floor: from a lower top it is not clear where the motion settles
+_INTO_FLOOR = 1.5  # times the length of the fall: so long a window shows the noise as well
+_NO_DITHER = 0.2  # of the converter's step: noise below this does not move it between its levels,
+_STUCK_LEVEL = 0.7  # and then it shows nothing of an amplitude below this part of a step
+
+# Trimming.
+_FOLDS_PER_TRIM = 0.4  # each trim lowers the amplitude at the loud end by the factor exp(0.4) = 1.5,
+_FEWEST_TRIMS = 8  # unless that would cut the window into fewer parts than this
+_TRIMS_KEPT = 3  # the narrowest window is still so many parts long
 
 
 class Window(NamedTuple):
-    """One growth or decay."""
+    """One growth or decay. Times are in s."""
 
     starts: Array
     """The times at which the loud end may be cut, the widest window first. For a growth they run backwards."""
     quiet: float
-    """The other end."""
+    """The time of the quiet end."""
     over: float
-    """From when the motion has settled."""
+    """The time at which the transient is over: a growth has reached its plateau, or a decay its floor."""
     levels: tuple[float, float]
     """The amplitude before and after."""
     energy: float
+    """The sum of the squared envelope over the window, by which windows are ranked."""
 
     @property
     def grows(self) -> bool:
@@ -43,82 +77,182 @@ class Window(NamedTuple):
 
     @property
     def folds(self) -> float:
-        """The size of the change in amplitude, as a natural logarithm."""
-        return abs(math.log(self.levels[1] / self.levels[0]))
+        """By how many factors of e the amplitude changes, whether up or down."""
+        before, after = self.levels
+        return abs(math.log(after / before))
 
 
 def amplitude_of(trace: Trace, channel: int, period: float) -> tuple[Array, Array, int]:
-    """Even times, the envelope there, and how many samples each value of it rests on."""
+    """Even times, the envelope at the `period` in s, and its width: how many samples each of its values rests on.
+
+    The envelope of a constant signal is zero. Any other is positive throughout.
+    """
     time, signal = trace.even(channel)
-    samples = period / (time[1] - time[0])
-    level, cycles = envelope(signal, samples), 1
-    if level.max() < _CLEAR * np.median(level):  # weak or slow: average over more cycles, down to 300 values
-        cycles = max(1, int(len(time) / samples / 300))
-        level = envelope(signal, samples, cycles)
-    return time, np.maximum(level, 100 * PRECISION * level.max() + 1e-300), max(3, round(samples * cycles))
+    per_period = period / (time[1] - time[0])
+    cycles = 1
+    level = envelope(signal, per_period)
+    if level.max() < _ABOVE_NOISE * np.median(level):  # the transient is weak or slow, so average over more cycles
+        cycles = max(1, int(len(time) / per_period / _INDEPENDENT_VALUES))
+        level = envelope(signal, per_period, cycles)
+    width = max(3, round(per_period * cycles))  # `envelope` uses three samples at least
+    return time, np.maximum(level, _LOWEST_LEVEL * level.max()), width
 
 
 def find_windows(trace: Trace, channel: int, period: float, quantum: float, *, cut: bool) -> list[Window]:
-    """The growths and decays at about one period, in s. Without `cut`, nothing outside is taken to have acted."""
+    """The growths and decays of an oscillation of about this `period`, in s. A constant signal has none.
+
+    `quantum` is the converter's step. With `cut`, the record is cut at jumps. Leave it off where it is known that
+    nothing from outside has acted on the circuit.
+    """
     time, level, width = amplitude_of(trace, channel, period)
+    if not level.any():
+        return []
     saturated = np.interp(time, trace.time, trace.saturated) > 0
+    cuts = jumps(level, width) if cut else []
     windows = []
-    for first, last in itertools.pairwise([0, *(jumps(level, width) if cut else ()), len(time)]):
-        # Within half a width of a jump the envelope is that of the jump.
-        rows = np.arange(first + width // 2 * (first > 0), last - width // 4 * (last < len(time)))
-        if len(rows) >= _RUNGS:
-            top = int(level[rows].argmax())
-            for way in (rows[top:], rows[_first_summit(level[rows]) :: -1]):
-                # A decay may have begun within the width before its top, which the envelope cannot resolve.
-                lead_in = rows[max(top - width, 0)] if way[-1] >= way[0] else way[0]
-                if len(way) >= _RUNGS and (
-                    found := _descent(time[way], level[way], saturated[way], width, quantum, time[lead_in])
-                ):
-                    windows.append(found)
+    for rows in _pieces(len(time), cuts, width):
+        top = int(level[rows].argmax())
+        decay = rows[top:]
+        growth = rows[_first_peak(level[rows]) :: -1]
+        # A decay may have begun within one width before its top, which the envelope cannot resolve.
+        before_top = rows[max(top - width, 0)]
+        for path, outermost in ((decay, before_top), (growth, growth[0])):
+            descent = _Descent(time[path], level[path], saturated[path], width)
+            window = _window(descent, quantum, outermost_start=time[outermost])
+            if window is not None:
+                windows.append(window)
     return windows
 
 
-def _first_summit(level: Array) -> int:
-    """Where a growth ends: at the first clear peak that is of the order of the highest. Chaos may go higher later."""
-    highest = np.maximum.accumulate(level)
-    past = np.flatnonzero((_SHALLOW * level < highest) & (highest > highest[-1] / 3) & (highest > _JUMP * level[0]))
-    return int(level[: past[0] if len(past) else None].argmax())
-
-
 def jumps(level: Array, width: int) -> list[int]:
-    """The samples at which a step or a trigger starts the motion anew."""
+    """The samples at which a step or a trigger starts the motion anew, from an envelope and its width."""
+    # For each sample: the highest level over the width that ends there, and the level one width later.
     before = scipy.ndimage.maximum_filter1d(level, width, origin=(width - 1) // 2, mode="nearest")[:-width]
     after = level[width:]
-    sudden = (after > _JUMP * before) & (after > max(_FAINTEST * level.max(), _CLEAR * np.percentile(level, 25)))
+    worth_a_cut = max(_FAINTEST_JUMP * level.max(), _ABOVE_NOISE * np.percentile(level, 25))
+    sudden = (after > _JUMP * before) & (after > worth_a_cut)
     if not sudden.any():
         return []
-    runs = scipy.ndimage.find_objects(scipy.ndimage.label(scipy.ndimage.maximum_filter1d(sudden, width))[0])
-    return [(run.start + run.stop) // 2 + width // 2 for (run,) in runs]  # it rises half a width before the jump
+    # Marks within a width of each other belong to one jump. The envelope starts to rise half a width before it.
+    labels, _ = scipy.ndimage.label(scipy.ndimage.maximum_filter1d(sudden, width))
+    return [(run.start + run.stop) // 2 + width // 2 for (run,) in scipy.ndimage.find_objects(labels)]
 
 
-def _descent(time: Array, level: Array, saturated: Array, width: int, quantum: float, lead_in: float) -> Window | None:
-    """For an envelope that runs from its top towards the quiet, forwards or backwards in time."""
-    size, top = len(level), float(level[0])
-    floor = float(min(np.median(level[-max(size // 5, 1) :]), level[-width:].max()))
-    if top < _SHALLOW * floor:
+def _pieces(count: int, cuts: list[int], width: int) -> list[Array]:
+    """The rows between the cuts, without those next to a cut, where the envelope is that of the jump itself."""
+    pieces = []
+    for first, stop in itertools.pairwise([0, *cuts, count]):
+        if first > 0:
+            first += width // 2
+        if stop < count:
+            stop -= width // 4
+        if first < stop:
+            pieces.append(np.arange(first, stop))
+    return pieces
+
+
+def _first_peak(level: Array) -> int:
+    """Where a growth ends: at the first clear peak that is of the order of the highest. Chaos may go higher later."""
+    highest_yet = np.maximum.accumulate(level)
+    has_grown = (highest_yet > _JUMP * level[0]) & (highest_yet > level.max() / _CLEAR_FALL)
+    has_dropped = _LEAST_CHANGE * level < highest_yet
+    return int(level[: _first_true(has_grown & has_dropped)].argmax())
+
+
+class _Descent(NamedTuple):
+    """An envelope from its top towards its floor. For a growth, the times run backwards."""
+
+    time: Array
+    level: Array
+    saturated: Array
+    width: int
+    """How many samples each value of the envelope rests on."""
+
+
+class _Landmarks(NamedTuple):
+    """The three places in the sketch at the top of this file, as rows of a descent."""
+
+    loud: int
+    settled: int
+    """One past the last row, if the motion never settles."""
+    quiet: int
+
+
+def _window(descent: _Descent, quantum: float, outermost_start: float) -> Window | None:
+    """The window of a descent, or None if it is too short or too shallow. No window starts beyond `outermost_start`."""
+    time, level = descent.time, descent.level
+    if len(level) < _FEWEST_TRIMS:
         return None
-    third = int(np.argmax(np.append(level, 0) < top / 3))
-    loud = int(np.flatnonzero(level[:third] >= _PLATEAU * top)[-1])
-    # Smoothed over the time of a fall to a third, or the nodes of a beat would pass for the end.
-    reach = 2 * max(third - loud, width)
+    top, floor = float(level[0]), _floor(descent)
+    if top < _LEAST_CHANGE * floor:
+        return None
+    stuck_level = _STUCK_LEVEL * quantum if floor < _NO_DITHER * quantum else 0.0
+    marks = _landmarks(descent, floor, stuck_level)
+    lowest_visible = max(floor, min(stuck_level, top / _LEAST_CHANGE))
+    starts = _starts(descent, marks, folds=math.log(top / lowest_visible), outermost=outermost_start)
+
+    if time[-1] < time[0]:  # a growth
+        over, levels = marks.loud, (floor, top)
+    elif top < _DEEP * floor:
+        over, levels = len(level) - 1, (top, floor)
+    else:
+        over, levels = min(marks.settled, len(level) - 1), (top, floor)
+    energy = float((level[marks.loud : marks.quiet + 1] ** 2).sum())
+    return Window(starts, quiet=float(time[marks.quiet]), over=float(time[over]), levels=levels, energy=energy)
+
+
+def _floor(descent: _Descent) -> float:
+    """The level at which a descent ends: the median of its last part, or its very end if it is still falling."""
+    last_part = descent.level[-(len(descent.level) // _FLOOR_PARTS) :]
+    return float(min(np.median(last_part), descent.level[-descent.width :].max()))
+
+
+def _landmarks(descent: _Descent, floor: float, stuck_level: float) -> _Landmarks:
+    """`stuck_level` is the amplitude below which the converter no longer moves, or zero if noise keeps it moving."""
+    level, width = descent.level, descent.width
+    top, last = level[0], len(level) - 1
+    fallen = _first_true(level < top / _CLEAR_FALL)
+    loud = int(np.flatnonzero(level[:fallen] >= _PLATEAU * top)[-1])
+
+    # The node of a beat would pass for the end, so the envelope is smoothed over twice the time of its first fall.
+    # The running mean square can come out negative by rounding.
+    reach = 2 * max(fallen - loud, width)
     rms = top * np.sqrt(np.abs(scipy.ndimage.uniform_filter1d((level / top) ** 2, reach)))
     smooth = np.minimum(rms, scipy.ndimage.maximum_filter1d(level, reach))
-    stuck = 0.7 * quantum if floor < 0.2 * quantum else 0.0  # with no noise, a converter sticks at its last step
-    sunk = loud + int(np.argmax(np.append(smooth[loud:], 0) < max(2 * floor, stuck)))
-    # Half as much again of the floor shows the noise, unless the readings stick there.
-    quiet = size - 1 if top < 4 * floor else min(size - 1, sunk if stuck else loud + int(1.5 * (sunk - loud)) + width)
-    folds = math.log(top / max(floor, min(stuck, top / _SHALLOW)))
-    stride = max(min(0.4 * max(sunk - loud, width) / folds, (quiet - loud) / _RUNGS), 1.0)
-    clean = int(np.flatnonzero(np.append(True, saturated[: max(min(sunk, quiet - 2 * width), 0)]))[-1])
-    starts = time[np.arange(max(loud, clean), max(quiet - 3 * stride, max(loud, clean) + 1), stride).astype(int)]
-    grows = time[-1] < time[0]
-    if not clean and loud < 2 * max(width, stride):  # there is no plateau
-        starts = np.unique(np.append([lead_in, time[0]], starts))[:: -1 if grows else 1]
-    over = time[loud] if grows else time[min(sunk if top >= 4 * floor else size, size - 1)]
-    energy = float((level[loud : quiet + 1] ** 2).sum())
-    return Window(starts, float(time[quiet]), float(over), (floor, top) if grows else (top, floor), energy)
+    settled = loud + _first_true(smooth[loud:] < max(_NEAR_FLOOR * floor, stuck_level))
+
+    if top < _DEEP * floor:
+        quiet = last
+    elif stuck_level:  # later readings are constant, and would show less noise than there is
+        quiet = settled
+    else:
+        quiet = loud + int(_INTO_FLOOR * (settled - loud)) + width
+    return _Landmarks(loud, settled, min(quiet, last))
+
+
+def _starts(descent: _Descent, marks: _Landmarks, folds: float, outermost: float) -> Array:
+    """The times at which the loud end may be cut, for a descent by so many factors of e. There is at least one."""
+    time, width = descent.time, descent.width
+    rows_per_trim = _FOLDS_PER_TRIM * max(marks.settled - marks.loud, width) / folds
+    stride = max(min(rows_per_trim, (marks.quiet - marks.loud) / _FEWEST_TRIMS), 1.0)
+
+    # Start after the last saturated sample of the fall, as long as that leaves two widths to fit.
+    fall_end = max(min(marks.settled, marks.quiet - 2 * width), 0)
+    saturated_rows = np.flatnonzero(descent.saturated[:fall_end])
+    first = marks.loud
+    if len(saturated_rows):
+        first = max(first, int(saturated_rows[-1]) + 1)
+    stop = max(marks.quiet - _TRIMS_KEPT * stride, first + 1)
+    starts = time[np.arange(first, stop, stride).astype(int)]
+
+    has_plateau = marks.loud >= 2 * max(width, stride)
+    if has_plateau or len(saturated_rows):
+        return np.asarray(starts)
+    # Nothing shows that the top is nonlinear, so the widest windows include it.
+    in_order_of_time = np.unique(np.append([outermost, time[0]], starts))
+    return in_order_of_time[::-1] if time[-1] < time[0] else in_order_of_time
+
+
+def _first_true(mask: Array) -> int:
+    """The index of the first true entry, or the length if there is none."""
+    return int(mask.argmax()) if mask.any() else len(mask)

@@ -6,7 +6,7 @@ import pytest
 import scipy.signal
 
 from tdas.analysis import fit
-from tdas.analysis.measurement.signals.stretches import MOST_ROWS
+from tdas.analysis.measurement.signals.reading import MOST_ROWS
 from tdas.experiment import analyze
 from tdas.records import Header, Recording
 
