@@ -1,7 +1,12 @@
 """What a recorded signal does, and its exponent with honest errors. docs/analysis.md works through an example.
 
-`survey` finds the transient and the kind of motion that follows it, and `transient` fits it. Here the result is
-checked: it must stand clear of the converter's steps, have an error that says something, and leave a white residual.
+1. `classify` finds the transient, and the kind of motion that follows it.
+2. Damped modes are fitted to the range of the transient in which the circuit is linear.
+3. The result is dropped if it is lost in the converter's steps, or if its error is too large to say anything.
+4. Notes say where the model is poor, and the rate or its error is corrected where a plain fit is known to mislead.
+5. How the record ends is added.
+
+Numbers with no reason beside them were chosen on the simulated benches.
 """
 
 import dataclasses
@@ -9,15 +14,16 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from tdas.analysis.measurement.free_modes.classification import Candidate, Classification, Loop, classify
+from tdas.analysis.measurement.free_modes.candidates import Candidate, Loop, with_like_channels
+from tdas.analysis.measurement.free_modes.classification import Classification, Motion, classify
 from tdas.analysis.measurement.free_modes.mode_fit import ModeFit
 from tdas.analysis.measurement.free_modes.modes import MAX_MODES, WEAK, Mode
 from tdas.analysis.measurement.free_modes.saturation import extrapolated
-from tdas.analysis.measurement.free_modes.settled_motion import Motion, Trend, trend_of
-from tdas.analysis.measurement.free_modes.small_signal import PER_PERIOD, Subject, small_signal, trimmed
+from tdas.analysis.measurement.free_modes.small_signal import fit_linear_range, small_signal_mode
+from tdas.analysis.measurement.free_modes.subject import Subject
+from tdas.analysis.measurement.free_modes.trend import Trend, trend_of
 from tdas.analysis.measurement.least_squares import SIGNIFICANT
 from tdas.analysis.measurement.signals.trace import FEWEST_SAMPLES, checked_trace, quantum
 from tdas.analysis.measurement.signals.transient_windows import Window
@@ -25,12 +31,18 @@ from tdas.base.arrays import Array
 from tdas.base.display import Rows, Shown
 from tdas.base.units import show
 
+_FEWEST_STEPS = 2  # of the converter, in a mode's amplitude
 _VAGUE = 0.3  # e-folds over the window: with a larger error not even "steady" can be said
-_FREQUENCY_SHIFT = 0.03  # between the loud and the quiet end: more is worth a note
-_NOISY_ENVELOPE = 5.0  # its highest over its ends, as noise alone gives it
-_DEEP_GROWTH = 3.0  # e-folds: a longer one begins below 5 % of its top, where even a linear loss is nearly nothing
-_LONE = 0.9  # of the energy
-_BLEND = 0.3  # of the rate: about how far one mode, fitted to a close pair, lies from the leader
+_NOISY_ENVELOPE = 5.0  # noise alone can make an envelope's top so many times as high as its lower end
+
+_LOUD_PERIODS = 2  # over so many the frequency at the loud end is measured
+_FREQUENCY_SHIFT = 0.03  # a larger relative change between the loud and the quiet end is worth a note
+
+_DEEP_GROWTH = 3.0  # e-folds: a longer growth begins below 5 % of its top, where it has hardly been slowed yet
+_LONE = 0.9  # a mode with this share of the energy can be treated as the only one
+
+_PAIR_HIDDEN = 0.02  # noise that gives the rate this relative error can hide a close pair of modes
+_PAIR_ERROR = 0.3  # of the rate: about how far one mode, fitted to a close pair, lies from the leader
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,7 +69,7 @@ class Fit(Shown):
     amplitudes: tuple[float, float, float] = (0.0, 0.0, 0.0)
     """At the start, the largest, and at the end."""
     states: int = 0
-    """How many the circuit showed, where it was fitted as the response to the force."""
+    """How many states the circuit showed, if it was fitted as the response to the force."""
 
     def _rows(self) -> Rows:
         return [vars(mode) for mode in self.modes]
@@ -85,136 +97,145 @@ def fit(
     -0.4
     """
     trace = checked_trace(time, values, saturated)
-    if (seen := classify(trace, loop, whole)) is None:
+    seen = classify(trace, loop, whole)
+    if seen is None:
         return Fit(notes=("Too few samples." if len(trace.time) < FEWEST_SAMPLES else "The signal is constant.",))
-    found, alone = Fit(), seen.candidate.subject
-    if seen.has_transient:
-        together = _with_like_channels(seen.candidate)
-        found = _fit_modes(together, seen.candidate, whole, loop, max_modes)
-        if found.measured is None and len(together.channels) > 1:
-            found = _fit_modes(alone, seen.candidate, whole, loop, max_modes)
+    if not seen.has_transient:
+        return with_ending(Fit(), seen)
+    candidate = seen.candidate
+    together = candidate._replace(subject=with_like_channels(candidate))
+    found = _fit_transient(together, whole=whole, loop=loop, max_modes=max_modes)
+    if found.measured is None and len(together.subject.channels) > 1:  # another channel may have spoilt the fit
+        found = _fit_transient(candidate, whole=whole, loop=loop, max_modes=max_modes)
     return with_ending(found, seen)
 
 
-def _fit_modes(subject: Subject, candidate: Candidate, whole: bool, loop: Loop, max_modes: int) -> Fit:
-    """The transient as free modes."""
-    window = candidate.window
-    found = trimmed(subject, window.starts.tolist(), window.quiet, max_modes)
+def _fit_transient(candidate: Candidate, *, whole: bool, loop: Loop, max_modes: int) -> Fit:
+    """Steps 2 to 4."""
+    subject, window = candidate.subject, candidate.window
+    found = fit_linear_range(subject, window.starts.tolist(), window.quiet, max_modes=max_modes)
     if found is None:
         return Fit(notes=("No oscillation stands out from the noise.",))
-    # Whatever came before a decay, or after a growth, was strong enough to be suspect.
-    mode = small_signal(found, not whole and (window.grows or found.start > subject.trace.time[0] + subject.period))
-    if mode.amplitude < 2 * quantum(subject.trace.values[:, candidate.channel]):
+    # A growth ends in saturation, and a decay that begins late follows something louder. Either may leave a trace.
+    borders_on_louder_part = window.grows or found.start > subject.trace.time[0] + subject.period
+    mode = small_signal_mode(found, may_be_nonlinear=borders_on_louder_part and not whole)
+
+    if mode.amplitude < _FEWEST_STEPS * quantum(subject.trace.values[:, candidate.channel]):
         return Fit(notes=("The signal moves by only a few steps of the converter.",))
     trend = trend_of(mode, found.span)
     if trend == "steady" and mode.rate_error * found.span > _VAGUE:
         return Fit(notes=("The signal is too short, weak or irregular to show a rate.",))
-    loud, start = None, candidate.loud
-    if loop is None and not whole:  # in a loop of our own the loud end is the limit cycle, with a frequency of its own
-        loud = subject.fit(start, start + math.copysign(2 * subject.period, window.quiet - start), 1, plain=True)
-    notes = _flaws(found, mode, loud)
-    poor = bool(notes)
-    if not whole and (small := _below_saturation(subject, window, found, mode)):
-        notes.append(
+
+    flaws = []
+    if found.is_poor:
+        flaws.append(f"Damped modes describe this poorly: {found.misfit:.0%} of it is left, and that is not white.")
+    # In a known loop the loud end is the limit cycle, which is expected to have a frequency of its own.
+    if loop is None and not whole and (note := _frequency_shift_note(candidate, found, mode)):
+        flaws.append(note)
+
+    corrections = []
+    if not whole and (unsaturated := _below_saturation(subject, window, found, mode)):
+        corrections.append(
             f"The growth is already slowing at its start, where its rate is {mode.rate:.3g}/s. The small-signal "
             "rate is extrapolated; start from a smaller amplitude to measure it."
         )
-        mode = small
-    if loop == "closed" and _is_blend(found):
-        notes.append("The noise hides whether this is one mode or a close pair, so the rate is only rough.")
-        blur = _BLEND * mode.rate * (1 if mode.omega else 2)  # not even one swing may have shown
-        mode = dataclasses.replace(
-            mode, **{key: math.hypot(getattr(mode, key), blur) for key in ("rate_error", "omega_error")}
-        )
+        mode = unsaturated
+    if loop == "closed" and _may_be_a_close_pair(found):
+        corrections.append("The noise hides whether this is one mode or a close pair, so the rate is only rough.")
+        mode = _with_error_of_a_pair(mode)
+
     return Fit(
-        trend, mode, tuple(found.modes), (found.start, found.start + found.span), poor, tuple(notes), found.curve
+        trend=trend,
+        measured=mode,
+        modes=tuple(found.modes),
+        window=(found.start, found.start + found.span),
+        poor_model=bool(flaws),
+        notes=(*flaws, *corrections),
+        curve=found.curve,
+    )
+
+
+def _frequency_shift_note(candidate: Candidate, found: ModeFit, mode: Mode) -> str | None:
+    """A note if the frequency at the loud end is not that of `mode`, nor explained by the other modes."""
+    if not mode.omega:
+        return None
+    subject, start = candidate.subject, candidate.loud_time
+    stop = start + math.copysign(_LOUD_PERIODS * subject.period, candidate.window.quiet - start)
+    loud = subject.fit(start, stop, max_modes=1, modes_only=True)
+    if loud is None:
+        return None
+    # A mode at twice the leader's rate or below may be a product of the nonlinearity, so it explains nothing.
+    others = [other.omega for other in found.modes if other.share > WEAK and other.rate > 2 * mode.rate]
+    omegas = [mode.omega, *others]
+    slack = _FREQUENCY_SHIFT * mode.omega + SIGNIFICANT * mode.omega_error
+    if min(omegas) - slack < loud.leader.omega < max(omegas) + slack:
+        return None
+    return (
+        f"The frequency depends on the amplitude ({loud.leader.omega:.4g} rad/s where loud). "
+        "The values are for small signals."
     )
 
 
 def _below_saturation(subject: Subject, window: Window, found: ModeFit, mode: Mode) -> Mode | None:
-    """The small-signal mode, if a lone growing one is never seen far enough from where it saturates."""
-    lone = found.leader.share > _LONE and mode.omega > mode.rate > 0
-    if not lone or window.folds > _DEEP_GROWTH:
+    """The extrapolated small-signal mode, if a lone growing one is never seen far from where it saturates."""
+    is_lone_growing_oscillation = found.leader.share > _LONE and mode.omega > mode.rate > 0
+    if not is_lone_growing_oscillation or window.folds > _DEEP_GROWTH:
         return None
     growth = subject.samples(window.quiet, float(window.starts[0]))
-    return growth and extrapolated(growth, mode)
+    return extrapolated(growth, mode) if growth else None
+
+
+def _may_be_a_close_pair(found: ModeFit) -> bool:
+    """Whether a lone mode of a closed loop may be two that the noise hides.
+
+    A delay loop that decays by a factor of e within a period always has a second mode near the leading one.
+    """
+    leader = found.leader
+    oscillating = [mode for mode in found.modes if mode.share > WEAK and mode.omega > 0]
+    decays_within_a_period = -leader.rate > leader.omega / math.tau
+    return len(oscillating) < 2 and decays_within_a_period and leader.rate_error > _PAIR_HIDDEN * -leader.rate
+
+
+def _with_error_of_a_pair(mode: Mode) -> Mode:
+    error = _PAIR_ERROR * mode.rate
+    if not mode.omega:  # not even one swing showed, so the fit says still less
+        error *= 2
+    return dataclasses.replace(
+        mode, rate_error=math.hypot(mode.rate_error, error), omega_error=math.hypot(mode.omega_error, error)
+    )
 
 
 def with_ending(found: Fit, seen: Classification) -> Fit:
-    """Add how the stretch ends. Where no transient was measured, a cycle stands in as the measurement."""
-    candidate, motion, cycle, _, amplitudes = seen
-    notes = [str(line) for line in candidate.lines]
+    """Add how the stretch ends. Where no growth or decay was measured, a cycle stands in as the measurement."""
+    notes = [str(line) for line in seen.candidate.lines]
+    motion, cycle, period = seen.motion, seen.cycle, None
     if cycle:
+        period = cycle.period
         notes.append(
-            f"It ends on a steady cycle of amplitude {cycle.mode.amplitude:.3g} and period {show(cycle.period, 's')}."
+            f"It ends on a steady cycle of amplitude {cycle.mode.amplitude:.3g} and period {show(period, 's')}."
         )
-        if found.trend == "steady":  # its creep is no linear rate, so zero lies within the error
+        if found.trend == "steady":  # the drift of a cycle is no linear rate, so the error is made to include zero
             mode = dataclasses.replace(cycle.mode, rate_error=math.hypot(cycle.mode.rate_error, cycle.mode.rate))
-            found = Fit("steady", mode, (mode,), cycle.window)
+            found = Fit(trend="steady", measured=mode, modes=(mode,), window=cycle.window)
     elif motion == "chaotic":
         notes.append("It ends in chaos: deterministic, but it does not repeat.")
-        found = Fit() if found.trend == "steady" else found
-    elif found.measured and (candidate.is_level or motion == "transient"):  # too slow or too short for the envelope
-        motion = "periodic" if found.trend == "steady" and found.measured.omega else "transient"
-    elif motion == "transient" and amplitudes[1] < _NOISY_ENVELOPE * min(amplitudes[::2]):
-        motion = "rest"
+        if found.trend == "steady":
+            found = Fit()
+    elif found.measured and (seen.candidate.is_level or motion == "transient"):
+        # The change is too slow or the record too short for the envelope to tell, so the fit decides.
+        if found.trend == "steady" and found.measured.omega:
+            motion, period = "periodic", math.tau / found.measured.omega
+        else:
+            motion = "transient"
+    elif motion == "transient":  # but nothing was measured, so noise may have shaped the envelope
+        first, largest, last = seen.amplitudes
+        if largest < _NOISY_ENVELOPE * min(first, last):
+            motion = "rest"
     return dataclasses.replace(
         found,
         notes=(*found.notes, *notes),
-        channel=candidate.channel,
+        channel=seen.candidate.channel,
         motion=motion,
-        period=cycle.period
-        if cycle
-        else math.tau / found.measured.omega
-        if found.measured and motion == "periodic"
-        else None,
-        amplitudes=amplitudes,
+        period=period,
+        amplitudes=seen.amplitudes,
     )
-
-
-def _with_like_channels(candidate: Candidate) -> Subject:
-    """Add up to three channels that show the same modes and nothing else."""
-    subject = candidate.subject
-    found = candidate.glance() if subject.trace.values.shape[1] > 1 else None
-    if found is None:
-        return subject
-    part = subject.trace.between(found.start, found.start + found.span)
-    part = part.averaged(min(subject.period / PER_PERIOD, found.span / 120))
-    rates = np.array([mode.exponent for mode in found.modes])
-    waves = np.exp(rates * (part.time[:, None] - np.where(rates.real > 0, part.time[-1], part.time[0])))
-    design = np.column_stack((waves.real, waves.imag, np.ones(len(waves))))
-    left = part.values - design @ np.linalg.lstsq(design, part.values)[0]
-    misfits = left.std(axis=0) / (part.values.std(axis=0) + 1e-300) + (np.ptp(part.values, axis=0) == 0)
-    like = np.flatnonzero(misfits < min(5 * misfits[candidate.channel] + 0.01, 0.9))
-    return subject._replace(
-        channels=[candidate.channel, *[int(other) for other in like if other != candidate.channel][:3]]
-    )
-
-
-def _flaws(found: ModeFit, mode: Mode, loud: ModeFit | None) -> list[str]:
-    """Each way in which damped modes are a poor model of the signal. `loud` is a fit to its loudest two periods."""
-    notes = []
-    if found.is_poor:
-        notes.append(f"Damped modes describe this poorly: {found.misfit:.0%} of it is left, and that is not white.")
-    if loud and mode.omega:
-        omegas = [
-            mode.omega,
-            *(other.omega for other in found.modes if other.share > WEAK and other.rate > 2 * mode.rate),
-        ]
-        slack = _FREQUENCY_SHIFT * mode.omega + SIGNIFICANT * mode.omega_error
-        if not min(omegas) - slack < loud.leader.omega < max(omegas) + slack:
-            notes.append(
-                f"The frequency depends on the amplitude ({loud.leader.omega:.4g} rad/s where loud). "
-                "The values are for small signals."
-            )
-    return notes
-
-
-def _is_blend(found: ModeFit) -> bool:
-    """Whether a lone mode of a closed loop may be two that the noise hides.
-
-    A delay loop that decays by e within a period always has a second mode near the lead.
-    """
-    lead = found.leader
-    alone = sum(mode.share > WEAK and mode.omega > 0 for mode in found.modes) < 2
-    return alone and -lead.rate > lead.omega / math.tau and lead.rate_error > 0.02 * -lead.rate

@@ -1,308 +1,192 @@
-"""Fitting the model of `modes` to one window.
+"""The fit of damped modes to one window: its modes in physical units, which of them leads, and how good it is.
 
-Starting values come from a matrix pencil (Hua and Sarkar 1990), and generalised least squares refines them under the
-noise model of `noise`. The model starts as one mode and an offset. Each round tries every further term, and keeps the
-best if it passes the Bayesian information criterion.
+The errors come from the covariance of the least-squares fit. They are widened if the residual has more power near the
+strongest mode's frequency than elsewhere. The thresholds here were chosen on the simulated benches.
 """
 
-import copy
 import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from tdas.analysis.measurement import least_squares
-from tdas.analysis.measurement.free_modes.modes import WEAK, Mode, Terms, describe, energies
-from tdas.analysis.measurement.free_modes.noise import (
-    Noise,
-    Shaking,
-    Whitener,
-    assess,
-    correlation,
-    excess_near,
-    loudness_weights,
-)
-from tdas.analysis.measurement.least_squares import PRECISION, as_complex, price
-from tdas.analysis.measurement.signals.trace import Trace, sines, strongest_period
-from tdas.base.arrays import Array, on_even_grid
+from tdas.analysis.measurement.free_modes.model import Model, Parameters
+from tdas.analysis.measurement.free_modes.modes import WEAK, Mode, describe
+from tdas.analysis.measurement.free_modes.noise import correlation, excess_near
+from tdas.analysis.measurement.free_modes.order_selection import select_model, spectral_guess
+from tdas.analysis.measurement.free_modes.regression import FASTEST_RATE, Regression, Samples, mode_energies, regress
+from tdas.analysis.measurement.least_squares import as_complex
+from tdas.analysis.measurement.signals.trace import Trace
+from tdas.base.arrays import Array
 
-MOST_BEND = 2
-"""Orders that the information criterion may choose. One more is kept for `cautious`."""
-POOR = 0.3
-"""Of the signal's rms: a fit that leaves so much describes something else."""
-_MOST_SAMPLES = 4000
-_SAMPLES_PER_MODE = 14  # a mode has four parameters, and the noise must still show
-_PENCIL_DEPTH = 80  # five periods at the usual 16 samples each
-_SEARCHED = 1.3  # on the criterion's price: each term was picked as the best of many
-_FASTEST = 1.5  # e-folds from one sample to the next; a quicker mode is a single odd reading
-_LINE_LIKE = 0.2  # of the energy: a mode below this does not lead if it hardly changes, or leads within its error
+POOR_MISFIT = 0.3
+"""A fit that leaves this share of the signal's rms describes something else."""
+_POOR_MISFIT_IF_UNEVEN = 0.03  # the same, if the residual is concentrated at the loud end
+_UNEVEN = 3.0  # the residual's rms in the loudest quarter of the window, over that in the quietest
+_SMOOTH = 0.5  # a residual whose neighbouring samples correlate more is not measurement noise
+
+_LEAST_EVIDENCE = 60.0  # χ² of the modes; a search through pure noise reaches about 35
+_ABOVE_WANDER = 5.0  # an amplitude of so many times the rms that process noise drives is no chance excursion
+_AT_BOUND = 0.99  # of the fastest rate that may be fitted
+
+_DOUBTFUL_SHARE = 0.2  # of the energy: a mode needs so much to lead if it is nearly steady or vague
+_NEARLY_STEADY = 0.1  # of the strongest mode's rate
+_VAGUE = 3.0  # times the strongest mode's error
 
 
-class _Solution(NamedTuple):
-    terms: Terms
-    theta: Array
-    linear: Array  # [channel, column]
-    residual: Array  # [channel, sample]
-    noise: Noise
-    score: float
-
-
+@dataclass(frozen=True, eq=False)
 class ModeFit:
-    """Fits all channels of a trace on construction, with up to `max_modes`. `lines` are steady frequencies in Hz."""
+    """The result for one window."""
 
-    def __init__(self, trace: Trace, lines: Sequence[float], max_modes: int, *, plain: bool = False) -> None:
-        """With `plain`, modes are the only terms that are tried."""
-        self._lines = list(lines)
-        self._load(trace)
-        most = min(max_modes, max(1, len(self._t) // _SAMPLES_PER_MODE))
-        with np.errstate(all="ignore"):
-            pencil = self._pencil(self._y)
-            starts = [self._poles(pencil, 2), self._poles(pencil, 1), self._spectral_peak(trace)]
-            best = self._settle(*self._ranked([self._with_modes(Terms(()), poles) for poles in starts])[0][1:])
-            while best.noise.variance > 3 * self._floor(best.noise.whitener.weights):
-                if (richer := self._improved(best, most, plain)) is None:
-                    break
-                best = richer
-            self._adopt(best)
-
-    def _load(self, trace: Trace) -> None:
-        self.start, self.span = float(trace.time[0]), trace.span
-        self._step, self._mean = trace.step / self.span, trace.values.mean(axis=0)
-        if len(trace.time) > _MOST_SAMPLES:  # thousands of periods: eight bursts spread over the window say as much
-            firsts = np.linspace(0, len(trace.time) - _MOST_SAMPLES // 8, 8).astype(int)
-            trace = trace.part(np.unique(firsts[:, None] + np.arange(_MOST_SAMPLES // 8)))
-        self._t, self._y = (trace.time - self.start) / self.span, (trace.values - self._mean).T
-        self._swing = np.abs(self._y).max(axis=1, keepdims=True) + 1e-300
-        self._weights = np.sqrt(trace.counts / trace.counts.mean()) / self._swing
-
-    def on(self, trace: Trace) -> "ModeFit":
-        """The same terms, fitted to a part of the window."""
-        other, terms = copy.copy(self), self.terms
-        other._load(trace)
-        exponents, bend, chirp = terms.unpack(self._best.theta)
-        ratio = other.span / self.span
-        with np.errstate(all="ignore"):
-            other._adopt(other._settle(terms, terms.pack(exponents * ratio, bend / 2, chirp * ratio**2)))
-        return other
-
-    def cautious(self) -> "ModeFit":
-        """With one more order of bend. A bias that is just too small to be detected is still larger than the error."""
-        other, terms = copy.copy(self), self.terms._replace(bend=self.terms.bend + 1)
-        with np.errstate(all="ignore"):
-            other._adopt(self._settle(terms, terms.pack(*self.terms.unpack(self._best.theta))))
-        return other
+    modes: Sequence[Mode]
+    """The highest rate first."""
+    misfit: float
+    """The residual's rms over the signal's."""
+    is_poor: bool
+    """Whether the residual is smooth, and either large or far larger at the loud end."""
+    evidence: float
+    """χ² of the modes against none."""
+    wander: float
+    """The rms of the motion that process noise drives, in the first channel's unit."""
+    samples: Samples = field(repr=False)
+    regression: Regression = field(repr=False)
 
     @property
-    def can_bend(self) -> bool:
-        """Whether the amplitude changes enough, by e, for a bend to differ from another rate."""
-        return bool(abs(self._best.theta[0]) > 1)
+    def start(self) -> float:
+        """The window's first time, in s."""
+        return self.samples.start
+
+    @property
+    def span(self) -> float:
+        """The window's length, in s."""
+        return self.samples.span
+
+    @property
+    def model(self) -> Model:
+        """The chosen terms and their parameters, per window length."""
+        return self.regression.model
+
+    @property
+    def scatter(self) -> float:
+        """The residual's rms in the first channel."""
+        return float(self.regression.residual[0].std())
+
+    @property
+    def strongest(self) -> Mode:
+        """The mode with the most energy."""
+        return max(self.modes, key=lambda mode: mode.share)
 
     @property
     def leader(self) -> Mode:
-        """The rightmost mode that matters."""
-        strongest = max(self.modes, key=lambda mode: mode.share)
-
-        def matters(mode: Mode) -> bool:
-            steady = abs(mode.rate) < 0.1 * abs(strongest.rate)
-            vague = mode.rate - strongest.rate < 2 * mode.rate_error and mode.rate_error > 3 * strongest.rate_error
-            return mode.share > (_LINE_LIKE if steady or vague else WEAK)
-
-        return next(mode for mode in self.modes if mode is strongest or matters(mode))
+        """The mode with the highest rate, among those that are strong enough to be believed."""
+        strongest = self.strongest
+        return next(mode for mode in self.modes if mode is strongest or _may_lead(mode, strongest))
 
     @property
-    def is_on_bound(self) -> bool:
-        """Whether the leader is as quick as the sampling lets a mode be, so that the true one may be quicker."""
-        return abs(self.leader.rate) * self.span * self._step > 0.99 * _FASTEST
+    def is_signal(self) -> bool:
+        """Whether the modes stand clear of measurement and process noise, and the sampling resolves the leader."""
+        loudest = max(mode.amplitude for mode in self.modes)
+        is_too_quick = abs(self.leader.rate) * self.span * self.samples.step > _AT_BOUND * FASTEST_RATE
+        return self.evidence > _LEAST_EVIDENCE and loudest > _ABOVE_WANDER * self.wander and not is_too_quick
 
-    @property
-    def is_poor(self) -> bool:
-        """Whether the residual is smooth, and either large or far larger at the loud end."""
-        return self.correlation > 0.5 and self.misfit > (POOR / 10 if self.unevenness > 3 else POOR)
+    def nearest(self, other: Mode) -> Mode:
+        """The mode whose exponent is closest to that of a mode from another fit."""
+        return min(self.modes, key=lambda mode: abs(mode.exponent - other.exponent))
 
     def curve(self, time: Array) -> Array:
-        """The fitted model of the first channel."""
-        columns = self._columns(self.terms, self._best.theta, (time - self.start) / self.span)
-        return np.asarray(columns @ self._best.linear[0] + self._mean[0])
+        """The fitted signal of the first channel, at times in s."""
+        columns = self.samples.columns(self.model, (time - self.start) / self.span)
+        return np.asarray(columns @ self.regression.estimate.linear[0] + self.samples.mean[0])
 
-    def _columns(self, terms: Terms, theta: Array, t: Array) -> Array:
-        lines = [sines(frequency * self.span * t)[:, :2] for frequency in self._lines]
-        return np.hstack((terms.columns(theta, t), *lines))
+    def refitted_to(self, part: Trace) -> "ModeFit | None":
+        """The same terms, fitted to a quieter part of the window. None if a channel is silent there."""
+        samples = Samples.of(part, self.samples.lines)
+        if samples is None:
+            return None
+        old, ratio = self.model.parameters, samples.span / self.span
+        # The part is quieter, so its nonlinear correction is smaller. A half will do as a starting value.
+        start = Parameters(old.exponents * ratio, old.nonlinearity / 2, old.chirp * ratio**2)
+        return _fit_terms(samples, Model(self.model.terms, self.model.terms.pack(start)))
 
-    def _design(self, terms: Terms, theta: Array) -> Array:
-        single = self._columns(terms, theta, self._t)
-        return single[None] if len(self._y) == 1 else np.kron(np.eye(len(self._y))[:, None, :], single)
-
-    def _floor(self, weights: Array) -> float:
-        return float(PRECISION * (weights * self._swing).mean()) ** 2
-
-    def _price(self, terms: Terms) -> float:
-        return _SEARCHED * price(terms.size(len(self._y)), self._y.size)
-
-    def _refine(self, terms: Terms, theta: Array, whiten: Whitener, rounds: int) -> least_squares.Solution:
-        data, pairs = whiten(self._y[..., None])[:, 0], sum(terms.turning)
-        rest = len(theta) - terms.order  # a bend or a chirp of over a turn is no small correction
-        high = np.repeat(
-            [_FASTEST / self._step, 0.999 * math.pi / self._step, math.tau], [len(terms.turning), pairs, rest]
-        )
-        low = -high
-        low[len(terms.turning) : terms.order] = 1e-2
-        return least_squares.refine(
-            lambda at: (whiten(self._design(terms, at)), data),
-            theta,
-            low,
-            high,
-            rounds,
-            lambda at: whiten(terms.slopes(at.theta, self._t, at.linear.reshape(len(self._y), -1))),
+    def with_next_nonlinear_order(self) -> "ModeFit":
+        """The same window, fitted with one more order of the nonlinear correction."""
+        terms = self.model.terms
+        return _fit_terms(
+            self.samples, self.model.with_terms(terms._replace(nonlinear_order=terms.nonlinear_order + 1))
         )
 
-    def _ranked(
-        self, starts: Sequence[tuple[Terms, Array]], weights: Array | None = None
-    ) -> list[tuple[float, Terms, Array]]:
-        """Each start after a few steps under white noise, with its score; the best first."""
-        whiten, count, ranked = Whitener(self._weights if weights is None else weights), self._y.size, []
-        for terms, theta in starts:
-            found = self._refine(terms, theta, whiten, 4)
-            score = count * math.log(found.cost + count * self._floor(whiten.weights)) + self._price(terms)
-            ranked.append((score, terms, found.theta))
-        return sorted(ranked, key=lambda entry: entry[0])
 
-    def _improved(self, best: _Solution, most: int, plain: bool) -> _Solution | None:
-        """The model with the one more term that helps most, if any passes the criterion."""
-        ranked = self._ranked(
-            [(best.terms, best.theta), *self._extensions(best, most, plain)], best.noise.whitener.weights
-        )
-        for _, terms, theta in ranked[:3]:
-            if terms == best.terms:
-                break
-            if len(terms.turning) <= most and terms.is_plausible(theta):
-                richer = self._settle(terms, theta)
-                if richer.score < best.score and richer.terms.is_plausible(richer.theta):
-                    return richer
+def fit_modes(trace: Trace, lines: Sequence[float], *, max_modes: int, modes_only: bool = False) -> ModeFit | None:
+    """Fit all channels of a trace together. None if one of them is silent.
+
+    `lines` are the frequencies of steady lines, in Hz. With `modes_only`, no other kind of term is tried.
+    """
+    samples = Samples.of(trace, lines)
+    if samples is None:
         return None
+    with np.errstate(all="ignore"):  # a trial step may overflow, and is then rejected
+        best = select_model(samples, spectral_guess(trace), max_modes=max_modes, modes_only=modes_only)
+        return _summarise(samples, best)
 
-    def _extensions(self, best: _Solution, most: int, plain: bool) -> Iterator[tuple[Terms, Array]]:
-        terms, (exponents, bend, chirp) = best.terms, best.terms.unpack(best.theta)
-        if len(exponents) < most:
-            whole, left = self._pencil(self._y), self._pencil(best.residual)
-            for more in (2, 1):
-                yield self._with_modes(Terms(()), self._poles(whole, terms.order + more))
-                yield self._with_modes(terms, np.append(exponents, self._poles(left, more)), bend, chirp)
-        if plain:
-            return
-        richer = [terms._replace(baseline=terms.baseline + more) for more in (1, 2) if terms.baseline + more <= 2]
-        if terms.bend < MOST_BEND and abs(exponents[0].real) > 1:
-            richer.append(terms._replace(bend=terms.bend + 1))
-        if exponents[0].imag > 2 * math.tau:  # two cycles at least
-            richer += [terms._replace(chirp=True)] * bool(not terms.chirp and abs(exponents[0].real) < 3)
-            richer += [terms._replace(harmonics=terms.harmonics + 2)] * (terms.harmonics < 5)
-        for other in richer:
-            yield other, other.pack(exponents, bend, chirp)
 
-    @staticmethod
-    def _with_modes(
-        terms: Terms, exponents: Array, bend: Array | None = None, chirp: float = 0.0
-    ) -> tuple[Terms, Array]:
-        terms = terms._replace(turning=tuple((exponents.imag != 0).tolist()))
-        return terms, terms.pack(exponents, np.empty(0) if bend is None else bend, chirp)
+def _fit_terms(samples: Samples, start: Model) -> ModeFit:
+    with np.errstate(all="ignore"):  # a trial step may overflow, and is then rejected
+        return _summarise(samples, regress(samples, start))
 
-    def _settle(self, terms: Terms, theta: Array) -> _Solution:
-        """Refine to the end, alternating with the noise model."""
-        whiten = Whitener(self._weights)
-        for rounds in (25, 8):
-            found = self._refine(terms, theta, whiten, rounds)
-            theta, linear = found.theta, found.linear.reshape(len(self._y), -1)
-            residual = self._y - self._design(terms, theta) @ found.linear
-            noise = self._assess(terms, found, residual)
-            unchanged = not (noise.whitener.shaking or whiten.shaking) and np.allclose(
-                noise.whitener.weights, whiten.weights
-            )
-            whiten = noise.whitener
-            if unchanged:
-                break
-        strongest = np.argsort(-self._energies(terms, theta, linear))
-        if strongest[0] and terms == Terms(terms.turning, baseline=terms.baseline):  # nothing hangs on the first yet
-            return self._settle_sorted(terms, terms.unpack(theta)[0][strongest], noise, residual)
-        return _Solution(terms, theta, linear, residual, noise, noise.deviance + self._price(terms))
 
-    def _settle_sorted(self, terms: Terms, exponents: Array, noise: Noise, residual: Array) -> _Solution:
-        terms, theta = self._with_modes(terms, exponents)
-        found = self._refine(terms, theta, noise.whitener, 0)
-        noise = self._assess(terms, found, residual)
-        return _Solution(
-            terms, theta, found.linear.reshape(len(self._y), -1), residual, noise, noise.deviance + self._price(terms)
-        )
+def _may_lead(mode: Mode, strongest: Mode) -> bool:
+    """A nearly steady mode may be hum or drift, and a vague one may be ahead only by chance."""
+    is_nearly_steady = abs(mode.rate) < _NEARLY_STEADY * abs(strongest.rate)
+    is_clearly_ahead = mode.rate - strongest.rate >= 2 * mode.rate_error
+    is_vague = not is_clearly_ahead and mode.rate_error > _VAGUE * strongest.rate_error
+    return mode.share > (_DOUBTFUL_SHARE if is_nearly_steady or is_vague else WEAK)
 
-    def _assess(self, terms: Terms, found: least_squares.Solution, residual: Array) -> Noise:
-        """The noise model, about one solution. Each channel is weighed by its own noise."""
-        linear = found.linear.reshape(len(self._y), -1)
-        exponents, amplitudes = terms.unpack(found.theta)[0], as_complex(linear, np.array(terms.turning)).T
-        scatter = np.maximum(residual.std(axis=1, keepdims=True) / self._swing, PRECISION)
-        weights = self._weights * np.exp(np.log(scatter).mean()) / scatter
-        if scatter[0] > 100 * PRECISION:
-            weights = weights * loudness_weights(
-                residual[0], np.abs(terms.waves(found.theta, self._t) @ amplitudes[:, 0])
-            )
-        strongest = np.argsort(-self._energies(terms, found.theta, linear))[:2]
-        shaking = Shaking(self._t, exponents[strongest], amplitudes[strongest], weights)
-        jacobian = np.concatenate(
-            (terms.slopes(found.theta, self._t, linear), self._design(terms, found.theta)), axis=2
-        )
-        return assess(weights, residual, jacobian, shaking, self._floor(weights))
 
-    def _spectral_peak(self, trace: Trace) -> Array:
-        even = trace.even(0)[1]
-        third = max(len(even) // 3, 1)
-        growth = 1.5 * math.log((even[-third:].std() + 1e-300) / (even[:third].std() + 1e-300))
-        return np.array([complex(np.clip(growth, -20, 20), math.tau * (len(even) - 1) / strongest_period(even))])
+def _summarise(samples: Samples, found: Regression) -> ModeFit:
+    relative_residual = found.residual / samples.swing
+    misfit = float(np.linalg.norm(relative_residual) / np.linalg.norm(samples.y / samples.swing))
+    largest_misfit = _POOR_MISFIT_IF_UNEVEN if _is_uneven(found) else POOR_MISFIT
+    whitener = found.noise.whitener
+    process_part = found.residual - whitener.measurement_noise(found.residual) / whitener.weights
+    return ModeFit(
+        modes=sorted(_modes(samples, found), key=lambda mode: -mode.rate),
+        misfit=misfit,
+        is_poor=correlation(relative_residual) > _SMOOTH and misfit > largest_misfit,
+        evidence=_evidence(samples, found),
+        wander=float(process_part[0].std()),
+        samples=samples,
+        regression=found,
+    )
 
-    def _pencil(self, y: Array) -> Array:
-        """The leading singular vectors of the data's Hankel matrix, with the offset projected out."""
-        gaps = np.flatnonzero(np.diff(self._t) > 0.05 + 3 * self._step)  # between bursts
-        rows = slice(gaps[0] + 1 if len(gaps) and gaps[0] > _PENCIL_DEPTH else None)
-        channels = [on_even_grid(self._t[rows], channel[rows], self._step)[1] for channel in y / self._swing]
-        depth = min(max(len(channels[0]) // 3, 3), _PENCIL_DEPTH)
-        hankels = [sliding_window_view(channel[:_MOST_SAMPLES], depth) for channel in channels]
-        hankel = np.vstack([part - part.mean(axis=0) for part in hankels])
-        return np.asarray(np.linalg.eigh(hankel.T @ hankel)[1][:, ::-1])
 
-    def _poles(self, vectors: Array, order: int) -> Array:
-        z = np.linalg.eigvals(np.linalg.lstsq(vectors[:-1, :order], vectors[1:, :order])[0]).astype(complex)
-        z = z[z.imag >= 0]
-        return np.asarray((np.log(np.abs(z) + 1e-9) + 1j * np.angle(z) * (z.imag > 0)) / self._step)
+def _is_uneven(found: Regression) -> bool:
+    """Whether the first channel's residual is far larger at the loud end than at the quiet one."""
+    grows = found.model.parameters.exponents[0].real > 0
+    from_loud_end = found.residual[0, ::-1] if grows else found.residual[0]
+    quarters = np.array_split(from_loud_end, 4)
+    return bool((quarters[0] ** 2).mean() > _UNEVEN**2 * (quarters[-1] ** 2).mean())
 
-    def _energies(self, terms: Terms, theta: Array, linear: Array) -> Array:
-        return energies(terms.waves(theta, self._t), as_complex(linear, np.array(terms.turning)).T / self._swing.T)
 
-    def _adopt(self, best: _Solution) -> None:
-        self._best, self.terms = best, best.terms
-        self.modes = sorted(self._describe(), key=lambda mode: -mode.rate)
-        residual, whiten = best.residual, best.noise.whitener
-        self.misfit = float(np.linalg.norm(residual / self._swing) / np.linalg.norm(self._y / self._swing))
-        """The residual's rms over the signal's."""
-        self.scatter = float(residual[0].std())
-        """The residual's rms in the first channel."""
-        quarters = np.array_split(residual[0, :: -1 if best.theta[0] > 0 else 1], 4)
-        self.unevenness = math.sqrt((quarters[0] ** 2).mean() / ((quarters[-1] ** 2).mean() + 1e-300))
-        """How much larger the residual is at the loud end than at the quiet one."""
-        self.correlation = correlation(residual / self._swing)
-        """Of neighbouring residuals."""
-        self.wander = float((residual - whiten.meter(residual) / whiten.weights)[0].std())
-        """The rms of the modes' random motion, in the first channel's unit."""
-        modes = self.terms.columns(best.theta, self._t)[:, : self.terms.order] @ best.linear[:, : self.terms.order].T
-        self.evidence = float((whiten((modes - modes.mean(axis=0)).T[..., None]) ** 2).sum() / best.noise.variance)
-        """χ² of the modes against none."""
+def _evidence(samples: Samples, found: Regression) -> float:
+    terms, theta = found.model
+    modes = terms.columns(theta, samples.t)[:, : terms.order] @ found.estimate.linear[:, : terms.order].T
+    whitened = found.noise.whitener((modes - modes.mean(axis=0)).T[..., None])
+    return float((whitened**2).sum() / found.noise.variance)
 
-    def _describe(self) -> list[Mode]:
-        terms, theta, linear, residual, noise, _ = self._best
-        exponents, turning = terms.unpack(theta)[0], np.array(terms.turning)
-        shares = self._energies(terms, theta, linear)
-        cycles = exponents[shares.argmax()].imag * self._step * len(self._t) / math.tau
-        covariance = noise.covariance[: terms.order, : terms.order] * excess_near(
-            noise.whitener.meter(residual), cycles
-        )
-        values, vectors = np.linalg.eigh(np.nan_to_num(covariance))
-        moves = as_complex((vectors * np.sqrt(np.abs(values))).T, turning)
-        amplitudes = np.abs(as_complex(linear, turning)).max(axis=0) * np.abs(terms.waves(theta, self._t)).max(axis=0)
-        return describe(exponents / self.span, moves / self.span, amplitudes, shares / (shares.sum() + 1e-300))
+
+def _modes(samples: Samples, found: Regression) -> list[Mode]:
+    terms, theta = found.model
+    exponents = found.model.parameters.exponents
+    energy = mode_energies(samples, found.estimate)
+    shares = energy / energy.sum() if energy.any() else energy
+
+    cycles = exponents[energy.argmax()].imag * samples.step * len(samples.t) / math.tau
+    excess = excess_near(found.noise.whitener.measurement_noise(found.residual), cycles)
+    covariance = found.noise.covariance[: terms.order, : terms.order] * excess
+    # The principal axes of the covariance are independent sources of error.
+    variances, axes = np.linalg.eigh(np.nan_to_num(covariance))
+    moves = as_complex((axes * np.sqrt(np.abs(variances))).T, np.array(terms.oscillates))
+
+    in_loudest_channel = np.abs(terms.amplitudes(found.estimate.linear)).max(axis=0)
+    amplitudes = in_loudest_channel * np.abs(terms.waves(theta, samples.t)).max(axis=0)
+    return describe(exponents / samples.span, moves / samples.span, amplitudes, shares)

@@ -1,7 +1,11 @@
 """The small-signal rate of a growth that is already being slowed by its nonlinearity when the record begins.
 
-Model: Landau's equation with a free power, a' = a (λ - c a^p), whose solution is known (Bernoulli's equation), and a
-frequency that follows a². Trimming cannot help here, as no part of the record is linear; so λ is an extrapolation.
+Trimming cannot help here, as no part of the record is linear. So the small-signal rate λ is an extrapolation.
+
+Model: Landau's equation with a free power, a' = a (λ - c a^p), and a frequency that shifts in proportion to a². This is
+a Bernoulli equation. With a(0) = 1, and with L = c / λ as the share of λ that is already lost then, its solution is
+
+    a(t) = (L + (1 - L) exp(-p λ t))^(-1/p).
 
 Test: the model must fit significantly better than one with c = 0. Half of the extrapolation counts as error, since
 the true law of the saturation is not known.
@@ -9,6 +13,7 @@ the true law of the saturation is not known.
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -19,39 +24,71 @@ from tdas.analysis.measurement.least_squares import SIGNIFICANT
 from tdas.analysis.measurement.signals.trace import Trace
 from tdas.base.arrays import Array
 
-_POWERS = (1.0, 12.0)  # from drag in proportion to the speed squared, to nearly hard clipping
-_FIRST_GUESS = (0.3, 2.0)  # of the share of λ that is lost at the start, and of p
-_LEAST_LOST, _MOST_LOST = 0.01, 0.9  # of that share; with less, the record does begin in the linear range
+
+class _Landau(NamedTuple):
+    """The parameters. Rates and frequencies are in units of the rate that was measured at the quiet end."""
+
+    rate: float
+    omega: float
+    omega_shift: float
+    """At the last amplitude."""
+    lost: float
+    power: float
+
+
+# The power ranges from drag in proportion to the speed squared to nearly hard clipping. The other bounds are generous.
+_LOWEST = _Landau(rate=0.5, omega=0.0, omega_shift=-math.inf, lost=1e-12, power=1.0)
+_HIGHEST = _Landau(rate=10.0, omega=math.inf, omega_shift=math.inf, lost=0.9, power=12.0)
+_LEAST_LOST = 0.01  # with less, the record does begin in the linear range
+_MOST_CORRELATION = 0.95  # it keeps the effective number of samples from vanishing
+_EVALUATIONS_LINEAR, _EVALUATIONS_SATURATING = 30, 60  # the most that each fit may take
 
 
 def extrapolated(growth: Trace, local: Mode) -> Mode | None:
-    """`local` is the mode at the quiet end of the growth. None unless the small-signal rate is clearly higher."""
-    time, signal = (growth.time - growth.time[0]) * local.rate, growth.values[:, 0] / growth.values[:, 0].std()
+    """The small-signal mode, or None unless its rate is clearly above that of `local`, the mode at the quiet end."""
+    time = (growth.time - growth.time[0]) * local.rate
+    signal = growth.values[:, 0] / growth.values[:, 0].std()
 
-    def residual(theta: Array) -> Array:
-        rate, omega, shift, lost, power = theta  # rates are in units of the local one
-        amplitude = (lost + (1 - lost) * np.exp(-power * rate * time)) ** (-1 / power)
-        size = (amplitude / amplitude[-1]) ** 2
-        phase = omega * time + shift * scipy.integrate.cumulative_trapezoid(size, time, initial=0)
-        design = np.column_stack((amplitude * np.cos(phase), amplitude * np.sin(phase), size, np.ones(len(time))))
+    def residual(amplitude: Array, omega: float, omega_shift: float) -> Array:
+        square = (amplitude / amplitude[-1]) ** 2
+        phase = omega * time + omega_shift * scipy.integrate.cumulative_trapezoid(square, time, initial=0)
+        # The oscillation, a shift of the mean that follows a², and an offset.
+        design = np.column_stack((amplitude * np.cos(phase), amplitude * np.sin(phase), square, np.ones(len(time))))
         return np.asarray(signal - design @ np.linalg.lstsq(design, signal)[0])
 
-    start = np.array([1.0, local.omega / local.rate, 0.0])
-    linear = scipy.optimize.least_squares(lambda theta: residual(np.append(theta, (1e-300, 1))), start, max_nfev=30)
-    bounds = [0.5, 0, -np.inf, 1e-12, _POWERS[0]], [10, np.inf, np.inf, _MOST_LOST, _POWERS[1]]
-    found = scipy.optimize.least_squares(
-        residual, np.append(start, _FIRST_GUESS), bounds=bounds, x_scale="jac", max_nfev=60
+    def linear_residual(theta: Array) -> Array:
+        rate, omega, omega_shift = theta
+        return residual(np.exp(rate * (time - time[-1])), omega, omega_shift)
+
+    def saturating_residual(theta: Array) -> Array:
+        rate, omega, omega_shift, lost, power = theta
+        return residual((lost + (1 - lost) * np.exp(-power * rate * time)) ** (-1 / power), omega, omega_shift)
+
+    start = _Landau(rate=1.0, omega=local.omega / local.rate, omega_shift=0.0, lost=0.3, power=2.0)
+    linear = scipy.optimize.least_squares(
+        linear_residual, [start.rate, start.omega, start.omega_shift], max_nfev=_EVALUATIONS_LINEAR
     )
-    alike = min(max(correlation(found.fun[None]), 0.0), 0.95)  # neighbouring residuals say less than independent ones
-    variance = 2 * found.cost / len(time) * (1 + alike) / (1 - alike)
-    rate = found.x[0] * local.rate
-    saturates = linear.cost - found.cost > SIGNIFICANT**2 * variance
-    if not saturates or found.x[3] < _LEAST_LOST or rate - local.rate < local.rate_error:
+    saturating = scipy.optimize.least_squares(
+        saturating_residual, start, bounds=(_LOWEST, _HIGHEST), x_scale="jac", max_nfev=_EVALUATIONS_SATURATING
+    )
+    found = _Landau(*saturating.x)
+    rate = float(found.rate * local.rate)
+    variance = _effective_variance(saturating.fun)
+    # SciPy's cost is half the sum of squares, so this asks χ² to fall by 2 × SIGNIFICANT², for two more parameters.
+    is_better = linear.cost - saturating.cost > SIGNIFICANT**2 * variance
+    if not is_better or found.lost < _LEAST_LOST or rate - local.rate < local.rate_error:
         return None
-    error = math.sqrt(abs(variance * np.linalg.pinv(found.jac.T @ found.jac)[0, 0])) * local.rate
+    covariance = variance * np.linalg.pinv(saturating.jac.T @ saturating.jac)
+    statistical_error = math.sqrt(abs(covariance[0, 0])) * local.rate
     return dataclasses.replace(
         local,
-        rate=float(rate),
-        rate_error=math.hypot(error, (rate - local.rate) / 2),
-        omega_error=math.hypot(local.omega_error, found.x[1] * local.rate - local.omega),
+        rate=rate,
+        rate_error=math.hypot(statistical_error, (rate - local.rate) / 2),
+        omega_error=math.hypot(local.omega_error, found.omega * local.rate - local.omega),
     )
+
+
+def _effective_variance(residual: Array) -> float:
+    """If neighbours correlate by ρ, samples say as much as independent ones of (1 + ρ)/(1 - ρ) times the variance."""
+    rho = min(max(correlation(residual[None]), 0.0), _MOST_CORRELATION)
+    return float(residual @ residual) / len(residual) * (1 + rho) / (1 - rho)
