@@ -22,6 +22,11 @@ needs_ngspice = pytest.mark.skipif(not find_ngspice(), reason="install ngspice's
 PLANT = {"growth_rate": 1.5, "frequency": "5 Hz"}
 
 
+def slow(*values):
+    """One case of a parametrised test, left to CI and `pytest -m ''` while another case stays in the quick run."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def table(changes=None, instrument=None, **circuit):
     """A 5 Hz oscillator on the virtual clock; or, given an instrument's table, that on the wall clock."""
     base = {

@@ -42,6 +42,7 @@ def test_only_replace_overwrites_a_report_and_never_a_log(log):
     assert "<svg" in Path("r.svg").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_several_logs_share_a_report(log):
     run(experiment({"control.gain": 5}), "other.h5")
     tdas("analyze run.h5 other.h5 --report both.html")
@@ -110,6 +111,7 @@ def test_an_error_spells_a_key_as_the_file_does():
     assert "loop.rate" in (error := tdas(f"run {write({'loop.rate': -1})}", 2)["error"]) and "loop_rate" not in error
 
 
+@pytest.mark.slow
 def test_the_tuned_file_keeps_only_the_comments_that_still_hold():
     text = Path(write({"plant": None}, amplitude=1.0, initial=[0.5, 0], noise=1e-3)).read_text()
     text = text.replace("gain = 3.0", "gain = 3.0  # a guess").replace("rate = 200", "rate = 200  # all it can do")

@@ -9,7 +9,7 @@ import pytest
 import random_faults
 import tomlkit
 from awkward_instruments import FORCE, SAFE, Awkward, wired
-from helpers import TDAS, posix_only, started, tdas, write
+from helpers import TDAS, posix_only, slow, started, tdas, write
 
 from tdas.base import InstrumentError, LinkError
 from tdas.drivers import Port
@@ -21,6 +21,7 @@ from tdas.records import open_recording
 
 OUT = [Port("1", limits=(-2, 2), safe=SAFE)]
 KINDS = ["scpi", pytest.param("serial", marks=posix_only)]
+KINDS_WITH_SERIAL_SLOW = ["scpi", pytest.param("serial", marks=[posix_only, pytest.mark.slow])]
 
 
 def ran(*tables, **loop):
@@ -34,7 +35,7 @@ def assert_clean(box, result):
     assert sum(abs(level - FORCE) < 0.1 for level in box.writes) == result.ticks > 0
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KINDS_WITH_SERIAL_SLOW)
 @pytest.mark.parametrize(
     ("manner", "keys"),
     [
@@ -53,7 +54,7 @@ def test_dialects(kind, manner, keys):
         assert_clean(box, ran({**box.serve(kind), **keys}, duration=0.25))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KINDS_WITH_SERIAL_SLOW)
 @pytest.mark.parametrize(
     ("manner", "advice"),
     [
@@ -71,7 +72,9 @@ def test_a_missing_key_is_suggested_and_no_wrong_force_is_written(kind, manner, 
     assert all(level in (0, SAFE) or abs(level - FORCE) < 0.01 for level in box.writes)
 
 
-@pytest.mark.parametrize("spelling", ["0", "+0, No error", '"No Error"', "0 No error", "NO_ERROR", "+0.0E+00", "OK"])
+@pytest.mark.parametrize(
+    "spelling", ["0", "+0, No error", *map(slow, ['"No Error"', "0 No error", "NO_ERROR", "+0.0E+00", "OK"])]
+)
 def test_spellings_of_no_error(spelling):
     with Awkward(no_error=spelling) as box:
         assert ran({**box.serve(), "errors": "ERR?"}, duration=0.05).safe

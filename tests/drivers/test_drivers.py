@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import experiment, posix_only, tdas, wait_for, write
+from helpers import experiment, posix_only, slow, tdas, wait_for, write
 
 from tdas.base import InputError, InstrumentError, LinkError
 from tdas.controller import Control, Input, Output
@@ -229,7 +229,7 @@ def test_too_many_bad_ticks_end_the_run_safe_with_a_whole_log():
         assert (len(log), log.events[-1].detail["ended"]) == (43, "fault")
 
 
-@pytest.mark.parametrize("name", ["generic", "serial"])
+@pytest.mark.parametrize("name", ["generic", slow("serial")])
 def test_an_unplugged_instrument_is_reported_loudly(name, capfd):
     channel = WIRING[name][0][0].channel
     with serve(name) as server:

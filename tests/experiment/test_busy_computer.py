@@ -2,7 +2,7 @@
 
 import pytest
 from busy_computer import DECAY_LOADS, TUNE_LOADS, busy, decay, tuned
-from helpers import experiment
+from helpers import experiment, slow
 from references import A, B, stepped_roots
 
 from tdas.base import NoSolutionError
@@ -11,7 +11,7 @@ from tdas.experiment import tune
 RATE = stepped_roots(A, B, B.T, 3, 0.1, 200)[0].real
 
 
-@pytest.mark.parametrize("seed", [2, 90])
+@pytest.mark.parametrize("seed", [2, slow(90)])
 def test_a_decay_is_measured_through_stalls(seed):
     segment, missed = decay(seed, DECAY_LOADS[2])
     mode = segment.fit.measured
@@ -25,13 +25,14 @@ def test_uneven_noise_does_not_hide_a_plain_decay():
 
 
 @pytest.mark.parametrize(("seed", "load"), [(88, DECAY_LOADS[2]), (29, DECAY_LOADS[3])])
+@pytest.mark.slow
 def test_missed_ticks_are_not_blamed_on_the_circuit(seed, load):
     segment, missed = decay(seed, load)
     assert (missed > 0.05, segment.fit.trend) == (True, "decaying")
     assert segment.verdict != "disagrees"
 
 
-@pytest.mark.parametrize(("seed", "load"), [(1402, (0.002, 0.2)), (1517, (0.2, 0.02))])
+@pytest.mark.parametrize(("seed", "load"), [slow(1402, (0.002, 0.2)), (1517, (0.2, 0.02))])
 def test_a_loop_that_fails_for_its_gaps_is_told_so(seed, load):
     segment, missed = decay(seed, load)
     assert (missed > 0.2, segment.verdict, segment.cause) == (True, "inconclusive", None)

@@ -27,6 +27,7 @@ def test_check_validates_outputs_without_moving_them():
         assert "spans 0 to 1.8" in tdas(f"check {name}", 2)["error"]
 
 
+@pytest.mark.slow
 def test_a_loopback_that_clips_does_not_conform():
     with MockServer(Bench("wire", range=(-3, 3))) as server:
         assert "loopback shows 3" in tdas(f"check {write({}, server.table)} --move-outputs --conformance", 1)[

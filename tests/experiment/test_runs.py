@@ -7,7 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from helpers import experiment, table, tdas, write
+from helpers import experiment, slow, table, tdas, write
 from references import SAMPLED, stepped_roots
 
 from tdas.base import InputError
@@ -33,12 +33,13 @@ def focus_run(rate, io_latency, channels="xy", **control):
     return segment.fit.measured
 
 
-@pytest.mark.parametrize(("gain", "rate"), [(0, 0.5), (0.2, 0.123178904), (0.25, 0.0), (0.3, -0.147775936)])
+@pytest.mark.parametrize(("gain", "rate"), [slow(0, 0.5), slow(0.2, 0.123178904), slow(0.25, 0.0), (0.3, -0.147775936)])
 def test_figure_1_of_the_paper(gain, rate):
     assert focus_run(1000, 0, gain=gain).rate == pytest.approx(rate, abs=1e-4)
 
 
 @pytest.mark.parametrize(("rate", "io_latency", "gain", "memory", "expected"), SAMPLED)
+@pytest.mark.slow
 def test_sampled_reference_values(rate, io_latency, gain, memory, expected):
     assert focus_run(rate, io_latency, gain=gain, memory=memory).exponent == pytest.approx(expected, abs=1e-4)
 
@@ -46,10 +47,10 @@ def test_sampled_reference_values(rate, io_latency, gain, memory, expected):
 @pytest.mark.parametrize(
     ("channels", "control"),
     [
-        ("x", {"gain": 1.0}),
+        slow("x", {"gain": 1.0}),
         ("x", {"gain": 1.0, "delay": 0.83, "latency": 0.07, "cutoff": "20 rad/s", "memory": 0.2}),
         ("xy", {"gain": 0.4, "delay": 0.91, "phase": 0.3}),
-        ("xy", {"gain": 0.5}),
+        slow("xy", {"gain": 0.5}),
     ],
 )
 def test_other_couplings_and_settings(channels, control):

@@ -3,6 +3,7 @@
 import signal
 
 import numpy as np
+import pytest
 from helpers import TDAS, posix_only, started, tdas, wait_for, write
 from references import A, B, stepped_roots
 
@@ -28,6 +29,7 @@ def test_a_sweep_measures_inside_and_outside_the_domain():
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_and_has_each_point_once():
     def measured():
         try:

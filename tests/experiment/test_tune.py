@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tune_success
-from helpers import experiment, tdas, write
+from helpers import experiment, slow, tdas, write
 
 from tdas.base import NoSolutionError
 from tdas.experiment import Session, tune
@@ -18,6 +18,7 @@ UNKNOWN = {"control": None, "plant": None}
 
 
 @pytest.mark.parametrize("seed", [0, 1, 25])
+@pytest.mark.slow
 def test_random_oscillators(seed):
     error, share, periods = tune_success.outcome(seed)
     assert (abs(error) < 0.05, share > 0.7, periods < 300) == (True, True, True)
@@ -48,6 +49,7 @@ def test_on_the_wall_clock_through_scpi():
     assert tuned.plant.omega == pytest.approx(20 * math.tau, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_stable_circuit_at_rest():
     tuned = tune(experiment(UNKNOWN, circuit="oscillator", growth_rate=-1.0, initial=[0, 0], noise=1e-4))
     assert tuned.plant.growth_rate == pytest.approx(-1.0, rel=0.05)
@@ -59,7 +61,7 @@ def test_a_stable_circuit_at_rest():
     [
         ({"input_gain": 0}, "not connected"),
         ({"input_gain": 0.05}, "too little drive"),
-        ({"input_gain": 10, "growth_rate": 4.5, "io_latency": 0.3}, "too much latency"),
+        slow({"input_gain": 10, "growth_rate": 4.5, "io_latency": 0.3}, "too much latency"),
         ({"input_gain": 0, "growth_rate": -5, "initial": [0, 0]}, "no oscillation"),
     ],
 )
@@ -85,6 +87,7 @@ def component_mock(circuit, channel="x", changes=None, **values):
     ("circuit", "growth_rate", "omega"),
     [("lc", (1 / 500 - 1 / 10e3 - 1 / 1e3) / 2e-4, 100.0), ("wien", (0.6 - 0.47) / 0.094, math.sqrt(1.47) / 0.047)],
 )
+@pytest.mark.slow
 def test_circuits_from_component_values(circuit, growth_rate, omega):
     plant = tune(component_mock(circuit, changes={"loop.rate": 20 * omega / math.tau})).plant
     assert (plant.growth_rate, math.hypot(plant.omega, plant.growth_rate)) == pytest.approx(
@@ -92,6 +95,7 @@ def test_circuits_from_component_values(circuit, growth_rate, omega):
     )
 
 
+@pytest.mark.slow
 def test_chuas_outer_fixed_points_can_be_held_and_its_origin_cannot():
     from tdas.analysis import Model, Plant, design
 

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 import tomlkit
 from board_bench import circuit, on_board
-from helpers import ROOT, TDAS, started, tdas, wait_for
+from helpers import ROOT, TDAS, slow, started, tdas, wait_for
 from references import stepped_roots
 
 from tdas import firmware
@@ -155,6 +155,7 @@ def test_tune_holds_an_orbit():
     assert true.exponents(tuned.control, 1.5e-4)[0].real < 0
 
 
+@pytest.mark.slow
 def test_check_and_the_mock_command():
     with started([*TDAS, "mock", "--board", "uno", "--circuit", "wire", "--json"]) as mock:
         uno = types.SimpleNamespace(
@@ -192,8 +193,8 @@ def test_a_killed_host_and_guard_leave_the_pin_safe():
     ("damage", "within", "safe"),
     [
         ({"to board": None, "to host": None}, 1.05, False),
-        ({"to board": 0.9}, 1.05, False),
-        ({"to host": 0.9}, 1.6, False),
+        slow({"to board": 0.9}, 1.05, False),
+        slow({"to host": 0.9}, 1.6, False),
     ],
 )
 def test_a_broken_link_leaves_the_pin_safe(damage, within, safe, monkeypatch):

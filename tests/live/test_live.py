@@ -73,6 +73,7 @@ def test_only_the_page_itself_can_move_an_output(live):
     assert wait_for(lambda: settings()[1:]) == [(4, 0.1, False)]
 
 
+@pytest.mark.slow
 def test_steering_a_run_in_the_browser(live, browser):
     from selenium.webdriver.support import expected_conditions
 
@@ -113,6 +114,7 @@ def test_steering_a_run_in_the_browser(live, browser):
 
 
 @posix_only
+@pytest.mark.slow
 def test_the_page_does_not_say_running_while_the_loop_stands_still(live, browser):
     child, url = live
     browser.get(url)
@@ -122,6 +124,7 @@ def test_the_page_does_not_say_running_while_the_loop_stands_still(live, browser
 
 
 @posix_only
+@pytest.mark.slow
 def test_the_page_and_the_terminal_say_that_the_server_has_died(live, browser):
     child, url = live
     browser.get(url)

@@ -132,6 +132,7 @@ FeedbackInstrument("feedback", load_experiment("exp.toml")).decay_rate()
 
 @posix_only
 @pytest.mark.parametrize("host", HOSTS)
+@pytest.mark.slow
 def test_sigterm_is_safe_inside_a_host(host):
     pytest.importorskip(host)
     with MockServer(Bench("oscillator", initial=[1, 0])) as server:

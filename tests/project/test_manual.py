@@ -13,7 +13,7 @@ import tomllib
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, needs_ngspice
+from helpers import ROOT, needs_ngspice, slow
 
 from tdas.cli.main import main
 from tdas.cli.parser import parse
@@ -21,6 +21,14 @@ from tdas.experiment import Experiment, analyze, load_experiment
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PACKAGES = [marker.parent.name for marker in ROOT.glob("*/py.typed")]
+EXAMPLES = sorted(path.name for path in (ROOT / "examples").glob("*.py"))
+PAGE_MARKS = {
+    "README": [pytest.mark.slow],
+    "analysis": [pytest.mark.slow],
+    "orbits": [pytest.mark.slow, needs_ngspice],
+    "python": [pytest.mark.slow],
+    "tutorial": [pytest.mark.slow, needs_ngspice],
+}
 SAYS = {
     "from_python.py": "replay differs by 0.0",
     "own_functions.py": "completed",
@@ -39,7 +47,7 @@ def commands(page, language):
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("tdas ")]
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "examples").glob("*.py")))
+@pytest.mark.parametrize("name", [name if name == "own_functions.py" else slow(name) for name in EXAMPLES])
 def test_examples(name):
     if name.startswith("with_"):
         pytest.importorskip(name[5:-3])
@@ -91,13 +99,7 @@ def assert_the_orbits_promises():
 
 
 @pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(
-            page, marks=[needs_ngspice, pytest.mark.slow] * (page.stem in ("tutorial", "orbits")), id=page.stem
-        )
-        for page in PAGES
-    ],
+    "page", [pytest.param(page, marks=PAGE_MARKS.get(page.stem, []), id=page.stem) for page in PAGES]
 )
 def test_pages(page, capsys):
     """`sh` blocks and Python are run in order. `console` blocks need a person or hardware, and are only parsed."""

@@ -14,6 +14,7 @@ def quenched(bench, gain, delay, plant=None):
     return analyze("run.h5").segments
 
 
+@pytest.mark.slow
 def test_a_cycle_that_a_dead_zone_leaves_is_a_nonlinearity():
     bench = benches.Bench(lambda x, f: benches.tank(x, f - np.clip(f, -0.03, 0.03), 0.1), lambda x: x[0], [1, 0])
     on = quenched(bench, 0.3, 0.095, {**bench.plant(), "b": [bench.speed, 0]})[1]
@@ -25,6 +26,7 @@ def test_a_cycle_that_a_dead_zone_leaves_is_a_nonlinearity():
     )
 
 
+@pytest.mark.slow
 def test_a_second_tank_that_the_plant_lacks_is_named():
     bench = benches.make("two tanks", 0)
     focus = {
@@ -39,6 +41,7 @@ def test_a_second_tank_that_the_plant_lacks_is_named():
     assert (on.verdict, on.cause.name) == ("disagrees", "missing part")
 
 
+@pytest.mark.slow
 def test_a_stretch_that_cannot_be_predicted_costs_no_other():
     run(experiment({"control.start": 2, "changes": [{"at": 5, "gain": 1e300, "delay": 900}]}, noise=1e-4), "run.h5")
     off, on, absurd = analyze("run.h5").segments

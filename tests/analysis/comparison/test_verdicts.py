@@ -3,7 +3,7 @@ import math
 from pathlib import Path
 
 import pytest
-from helpers import experiment, tdas
+from helpers import experiment, slow, tdas
 
 from tdas.experiment import analyze, run
 
@@ -23,13 +23,13 @@ def test_a_true_plant_agrees():
     ("changes", "circuit", "cause", "value"),
     [
         ({"plant.growth_rate": 1.95}, {}, "growth rate", 1.5),
-        ({"plant.growth_rate": 1.05, "control.gain": 7}, {}, "growth rate", 1.5),
-        ({"plant.growth_rate": 1.95, "control.start": 0}, {"initial": [0.3, 0]}, "growth rate", 1.5),
+        slow({"plant.growth_rate": 1.05, "control.gain": 7}, {}, "growth rate", 1.5),
+        slow({"plant.growth_rate": 1.95, "control.start": 0}, {"initial": [0.3, 0]}, "growth rate", 1.5),
         ({}, {"io_latency": 0.02}, "latency", 0.02),
-        ({"control.start": 0}, {"io_latency": 0.02, "initial": [0.3, 0]}, "latency", 0.02),
-        ({}, {"input_gain": 1.4}, "input gain", 1.4),
-        ({"control.start": 0}, {"input_gain": -1}, "input sign", -1),
-        ({"plant.frequency": "5.3 Hz"}, {}, "frequency", 31.416),
+        slow({"control.start": 0}, {"io_latency": 0.02, "initial": [0.3, 0]}, "latency", 0.02),
+        slow({}, {"input_gain": 1.4}, "input gain", 1.4),
+        slow({"control.start": 0}, {"input_gain": -1}, "input sign", -1),
+        slow({"plant.frequency": "5.3 Hz"}, {}, "frequency", 31.416),
         ({"outputs.limits": [-0.05, 0.05]}, {"initial": [5, 0]}, "saturation", None),
     ],
 )
@@ -73,7 +73,7 @@ def test_the_report_is_offline_and_keeps_text_as_text():
         assert not any(text in page for text in ("<script", "<b>", "http://", "https://"))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, slow(1), slow(2)])
 def test_a_decay_too_quick_to_resolve_is_no_disagreement(seed):
     changes = {"control.gain": 7, "control.start": 3, "outputs.limits": [-2, 2]}
     run(experiment(changes, amplitude=1.0, bits=8, noise=0.01, seed=seed), "run.h5")
@@ -102,7 +102,7 @@ def test_a_tolerance_is_a_share():
     assert "5%" in tdas("analyze run.h5 --tolerance 5", 2)["error"]
 
 
-@pytest.mark.parametrize(("start", "noise"), [(0.3, 1e-4), (0.3, 1e-3), (0.5, 1e-3)])
+@pytest.mark.parametrize(("start", "noise"), [(0.3, 1e-4), slow(0.3, 1e-3), slow(0.5, 1e-3)])
 def test_a_growth_that_starts_near_its_limit_cycle_is_extrapolated(start, noise):
     run(
         experiment({"loop.duration": 8, "control.start": 100}, amplitude=1.0, initial=[start, 0], noise=noise), "run.h5"

@@ -1,6 +1,7 @@
 """Fits to real captures, against the values in their manifest."""
 
 import pytest
+from helpers import slow
 from real_captures import FOLDER, files
 
 from tdas.analysis import fit
@@ -13,7 +14,7 @@ def fitted(entry, alone):
     return fit(recording.time, recording.input[:, column] if alone else recording.input), entry["fits"]
 
 
-@pytest.mark.parametrize("alone", [True, False])
+@pytest.mark.parametrize("alone", [True, slow(False)])
 @files(lambda entry: entry.get("fit_quality") in ("clean", "usable", "simulated"))
 def test_ring_downs(entry, alone):
     found, references = fitted(entry, alone)
@@ -31,6 +32,7 @@ def test_ring_downs(entry, alone):
 
 @pytest.mark.parametrize("alone", [True, False])
 @files(lambda entry: entry.get("fit_quality") == "model_mismatch")
+@pytest.mark.slow
 def test_a_poor_model_is_flagged(entry, alone):
     assert fitted(entry, alone)[0].poor_model
 
@@ -55,6 +57,7 @@ def test_a_limit_cycle_is_steady(entry):
         ("more/coupled_pendulums_two_times.txt", "transient", (-0.018, -0.007)),
     ],
 )
+@pytest.mark.slow
 def test_kinds_of_motion(name, motion, rates):
     recording = open_recording(FOLDER / name, time_column=1 if "pendulums" in name else None)
     found = fit(recording.time, recording.input)

@@ -4,6 +4,7 @@ import fit_coverage
 import numpy as np
 import pytest
 import scipy.signal
+from helpers import slow
 
 from tdas.analysis import fit
 from tdas.analysis.measurement.signals.reading import MOST_ROWS
@@ -34,6 +35,7 @@ def test_intervals_cover_the_truth():
     assert np.median(misses) > 0.3  # nor are the errors inflated
 
 
+@pytest.mark.slow
 def test_near_the_cramer_rao_bound():
     assert fit_coverage.efficiency(20) < 1.3
 
@@ -79,7 +81,7 @@ def test_a_slow_decay_over_thousands_of_periods():
     assert_finds(fit(t, ringing(t, -1e-3) + noise(0.02, 0, len(t))), -1e-3)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, slow(1), slow(2), slow(3)])
 @pytest.mark.parametrize(
     "colour", [[1], [1, -0.95], [1, -2 * 0.98 * math.cos(0.2), 0.98**2]], ids=["white", "slow", "resonant"]
 )

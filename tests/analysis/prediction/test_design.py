@@ -3,6 +3,7 @@ import re
 
 import numpy as np
 import pytest
+from helpers import slow
 from references import stepped_roots
 
 from tdas.analysis import Model, Plant, closed_forms, design, domain, minimal_gain, spectrum
@@ -54,7 +55,7 @@ def test_with_a_filter_the_second_notch_is_the_best():
     )
 
 
-@pytest.mark.parametrize("phase", [0.0, 1.2, 3.0])
+@pytest.mark.parametrize("phase", [slow(0.0), 1.2, slow(3.0)])
 def test_the_design_is_fast_robust_and_has_true_margins(phase):
     plant = Plant.focus(0.3, math.pi, "single", 1.0, phase)
     model = Model(plant, loop_rate=12, io_latency=0.05)
@@ -75,6 +76,7 @@ def test_the_design_is_fast_robust_and_has_true_margins(phase):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_the_end_of_the_search_is_not_passed_off_as_an_edge(sign):
     plant = Plant(FOCUS.a - 0.4 * np.eye(2), sign * np.array([[1.0], [0.0]]), np.array([[1.0, 0.0]]))
     found = design(Model(plant, loop_rate=100))
