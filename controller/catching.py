@@ -15,9 +15,20 @@ from tdas.controller.settings import Control
 from tdas.controller.tracking import MOST_TICKS
 
 _MISSED = 0.3  # the rms of y(t) - y(t - τ) over the signal's, above which no orbit is held
-_CLOSE = 0.1  # and below which a return is close
-_RELENTING = 1.03  # on that, with each period of waiting
-_LOOKS = 6  # in a period
+LOOKS = 6
+"""For a close return, in a turn."""
+_CLOSE = 0.08  # the distance from the orbit, over the signal's rms, below which a return is close
+_RELENTING = 1.06  # a factor on that with each period of waiting, as some motions never come so close
+_LONGEST_RELENTING = 55  # periods, after which any mismatch below 1 will do
+
+
+def is_close_return(waited: float, mismatch: float, distance: float = math.inf) -> bool:
+    """Whether to switch control on, after so many periods without it. Runs and `tune` share this rule.
+
+    `mismatch` is the rms of y(t) - y(t - τ), and `distance` that from the orbit if its shape is known, both over the
+    signal's rms. A signal can nearly repeat and yet be far from the orbit, so a mismatch counts double.
+    """
+    return waited > 0.5 and min(2 * mismatch, distance) < _CLOSE * _RELENTING ** min(waited, _LONGEST_RELENTING)
 
 
 @dataclass(frozen=True)
@@ -50,12 +61,12 @@ class Catcher:
 
     def look(self, tick: int, control: Control, time: Array, signal: Array) -> Table | None:
         """The change of the settings that is due, if any."""
-        step = 1 / _LOOKS if self._released else 1.0
+        step = 1 / LOOKS if self._released else 1.0
         self.due = tick + math.ceil(step * control.delay * self._rate)
         mismatch = _mismatch(time, signal, control.delay)
         if self._released:
             self._waited += step
-            if self._waited > 1 and mismatch < min(_CLOSE * _RELENTING ** min(self._waited, 1e3), 1):
+            if is_close_return(self._waited, mismatch):
                 self.stand_down()
                 return {"enabled": True}
         elif control.active:
@@ -67,10 +78,10 @@ class Catcher:
 
 
 def _mismatch(time: Array, signal: Array, delay: float) -> float:
-    """NaN if there are too few readings to tell."""
+    """NaN if there are too few readings to tell, or if they are all the same."""
     time, signal = time[np.isfinite(signal)], signal[np.isfinite(signal)]
     late = time > time[0] + delay if len(time) else np.empty(0, bool)
-    if late.sum() < 4:
+    if late.sum() < 4 or not np.ptp(signal[late]):
         return math.nan
     change = delayed_difference(time, signal, delay, late)
-    return math.sqrt((change**2).mean()) / (float(signal[late].std()) + 1e-300)
+    return math.sqrt((change**2).mean()) / float(signal[late].std())

@@ -5,9 +5,9 @@ from typing import Any
 from tdas.analysis.presentation.figures import GAIN
 from tdas.base.display import draw
 from tdas.base.errors import InputError
+from tdas.experiment.fixed_point.result import Tuning
 from tdas.experiment.orbit.result import OrbitTuning
 from tdas.experiment.running.result import RunResult
-from tdas.experiment.tuning import Tuning
 from tdas.records.formats import open_recording
 
 

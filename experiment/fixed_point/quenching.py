@@ -1,177 +1,214 @@
-"""Bringing an unknown oscillation to rest: probe it, then try settings, learning from each attempt."""
+"""Stage 3: bringing the oscillation to rest, by trying settings and learning from each attempt.
+
+A limit cycle hides its growth rate, and the probe gives only a rough gain and phase. So each attempt assumes values
+for these, and uses the most forgiving setting for that plant.
+"""
 
 import cmath
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from tdas.analysis.measurement.identification.probing import Resonance, answer_lag, arx_resonance, impulse_resonance
-from tdas.analysis.measurement.signals.record import Record
+import numpy as np
+
+from tdas.analysis.measurement.identification.probing import Resonance, arx_resonance
 from tdas.analysis.model import Model
 from tdas.analysis.plant import Plant
 from tdas.analysis.prediction.design import rough_setting
 from tdas.base.errors import NoSolutionError
 from tdas.base.units import show
-from tdas.experiment.steps.handling import Handler
+from tdas.controller.settings import Control
+from tdas.experiment.fixed_point.probing import TELLING, force_for
+from tdas.experiment.steps.circuit import Circuit, FreeMotion
+from tdas.experiment.steps.conditions import Above
+from tdas.experiment.steps.narration import Narrator
+from tdas.experiment.steps.routines import excite, settle, usual_amplitude
+from tdas.experiment.steps.steps import Probe, Release
 
-_PROBES = ((0.01, 16), (0.04, 20), (0.15, 24), (0.5, 24), (0.95, 60))  # share of the headroom, and periods
-_TELLING = 0.1  # of the amplitude, per radian: a probe this strong shows the phase through any nonlinearity
-_ATTEMPTS = (
-    (0.06, 1, 0),
-    (0.15, 1, 0),
-    (0.03, 1, 0),
-    (0.1, 0.4, 0),
-    (0.3, 1, 0),
-    (0.1, 2.5, 0),
-    (0.1, 1, 1),
-    (0.1, 1, -1),
-    (0.1, 1, math.pi),
-)
-"""The growth rate to assume, over ω, as a limit cycle hides it; then a factor on the gain, and a turn in rad."""
-_FASTEST = 0.58  # growth rate over ω; one probe and one drive hold no more
-_STEPS = ((1.45, 1.0), (1.2, 0.85), (1.0, 1.15), (0.7, 1.0))  # factors on the gain and on the delay
-_MOST_ATTEMPTS = 12
-_PROGRESS = 0.75  # of the least amplitude so far: the circuit is then nearer to linear, and worth probing again
-_WORTH_A_TRY = 1 / 3  # of the free amplitude: from there a full model may find what the steps did not
 NEARLY_HELD = 0.2
 """Of the free amplitude. Below it a circuit is linear enough to be identified, whatever still moves it."""
+LONGEST_HOLD = 70
+"""Periods for a setting to bring the circuit down from its limit cycle."""
 
 
-class _Attempt(NamedTuple):
-    gain: float
-    delay: float
+class Guess(NamedTuple):
+    """What an attempt assumes beyond the rough model."""
+
+    growth: float
+    """The growth rate, over ω."""
+    on_gain: float = 1.0
+    """A factor on the law's gain, in case the probe misjudged the coupling."""
+    turn: float = 0.0
+    """Added to the coupling's phase, in rad."""
+
+
+_GUESSES = (
+    Guess(0.06),
+    Guess(0.15),
+    Guess(0.03),
+    Guess(0.1, on_gain=0.4),
+    Guess(0.3),
+    Guess(0.1, on_gain=2.5),
+    Guess(0.1, turn=1),
+    Guess(0.1, turn=-1),
+    Guess(0.1, turn=math.pi),
+)
+_VARIATIONS = ((1.45, 1.0), (1.2, 0.85), (1.0, 1.15), (0.7, 1.0))  # factors on the best gain and delay so far
+_FASTEST_GROWTH = 0.58  # over ω; one probe and one drive hold no more
+_MOST_ATTEMPTS = 12
+_SAME_SETTING = 0.03  # the relative difference below which a setting is not tried again
+_PROGRESS = 0.75  # of the least amplitude so far: the circuit is then nearer to linear, and worth probing again
+_PROBE_PERIODS = 14
+_WORTH_A_TRY = 1 / 3  # of the free amplitude: from there a full model may find what the attempts did not
+_HARDLY_MOVED = 1.5  # times the free amplitude; a strong drive at the wrong phase would push the circuit further
+_NOISE_DRIVEN = 100.0  # times the readings' noise: a louder motion is a cycle, and too loud to be pushed further
+_PUSH, _PUSHED = 10.0, 4.0  # times the free amplitude: what a push aims at, and what it must reach
+
+
+class Attempt(NamedTuple):
+    """One setting, and what it left."""
+
+    setting: Control
     amplitude: float
-    saturated: bool
-    slewing: bool
+    is_held: bool = False
+    saturated: bool = False
+    slewing: bool = False
 
 
-def _alike(setting: tuple[float, float], tried: _Attempt) -> bool:
-    return all(math.isclose(new, old, rel_tol=0.03) for new, old in zip(setting, tried[:2], strict=True))
+@dataclass(frozen=True)
+class Quenching:
+    """What this stage has learnt."""
+
+    hold: Control | None
+    """A setting that holds the circuit near its fixed point. None if it rests there by itself."""
+    rough: Resonance
+    """The latest rough model."""
 
 
-def max_gain(circuit: Handler) -> float:
-    """A gain at which the noise alone would fill the output's range is of no use."""
-    return min(circuit.headroom / (4 * circuit.noise + 1e-300), circuit.max_gain / 2)
-
-
-def probe(circuit: Handler, say: Callable[[str], object]) -> Resonance:
-    """Drive the circuit with random signs, harder each time, until it plainly answers."""
-    for share, periods in _PROBES:
-        size = share * circuit.headroom
-        say(f"Probing with {100 * share:g} % of the output's range.")
-        record = _probed(circuit, size, periods)
-        moved = len(set(record.with_readings().force)) > 1  # a probe may be smaller than a step of the output
-        if moved and (lag := answer_lag(record, circuit.period)) is not None:
-            found = impulse_resonance(record, circuit.period, lag)
-            wanted = min(_TELLING * circuit.free * found.pole.imag / abs(found.residue), 0.95 * circuit.headroom)
-            return (
-                impulse_resonance(_probed(circuit, wanted, 20), circuit.period, lag) if wanted > 1.5 * size else found
-            )
-    raise NoSolutionError(
-        f"The signal shows no trace of a random probe of 95 % of the output's range, in {_PROBES[-1][1]} periods. "
-        "The output is not connected, or is far too weak. Check the wiring and the channel; "
-        "`tdas check --move-outputs` tests the instruments.",
-        "not connected",
-    )
-
-
-def _probed(circuit: Handler, size: float, periods: float) -> Record:
-    with circuit.session.continuous():
-        circuit.take()
-        circuit.dither(size, periods, math.inf if circuit.stable else 2.5 * circuit.free + 3 * circuit.noise)
-    if not circuit.stable and circuit.amplitude > 1e3 * circuit.free:
-        raise NoSolutionError(
-            "The oscillation grew a thousandfold while it was probed. tune needs a circuit that saturates; for a "
-            "linear one, give [plant] and use `tdas design`.",
-            "too unstable",
-        )
-    record = circuit.take()
-    return record.part(
-        slice(int((record.force != record.force[0]).argmax()) * bool(circuit.session.board), None)
-    ).cleaned()
-
-
-class Quencher:
-    """Starts from the probe's rough model. `resonance` is the latest one."""
-
-    def __init__(self, circuit: Handler, rough: Resonance, say: Callable[[str], object]) -> None:
-        self._circuit, self.resonance, self._say = circuit, rough, say
-        self._attempts: list[_Attempt] = []
-        self._growth = 0.0
-
-    def quench(self) -> tuple[float, float] | None:
-        """A gain and a delay that hold the circuit, or None."""
-        circuit, least = self._circuit, self._circuit.free
-        queue: Iterator[tuple[float, float]] = (self._setting(*attempt) for attempt in _ATTEMPTS)
-        while len(self._attempts) < _MOST_ATTEMPTS and (setting := next(queue, None)):
-            if any(_alike(setting, attempt) for attempt in self._attempts):
+def quench(circuit: Circuit, rough: Resonance, narrator: Narrator) -> Quenching:
+    """Raises `NoSolutionError`, with what was seen, if no attempt holds the circuit."""
+    free = circuit.free
+    if free.is_stable:
+        return Quenching(None, rough)
+    attempts, least = list[Attempt](), free.amplitude
+    queue: Iterator[Control] = (setting_for(guess, rough, circuit.rate, circuit.max_gain) for guess in _GUESSES)
+    while len(attempts) < _MOST_ATTEMPTS and (setting := next(queue, None)):
+        if any(_is_same(setting, attempt.setting) for attempt in attempts):
+            continue
+        narrator.say(f"Quenching with gain {setting.gain:.3g} and delay {show(setting.delay, 's')}.")
+        with circuit.running():
+            attempts.append(attempt := _try(circuit, setting))
+            is_progress = attempt.amplitude < _PROGRESS * least
+            if attempt.is_held or (attempt.amplitude < NEARLY_HELD * free.amplitude and not is_progress):
+                break
+            if not is_progress:
+                if attempt.amplitude >= free.amplitude:
+                    circuit.run(Release())
                 continue
-            gain, delay = setting
-            self._say(f"Quenching with gain {gain:.3g} and delay {show(delay, 's')}.")
-            with circuit.session.continuous():
-                held = circuit.hold(gain, delay, circuit.quiet, 70)
-                # A signal that rests at a rail for a period looks quiet too, so it must stay so.
-                amplitude = max(circuit.usual_amplitude(2) for _ in range(3)) if held else circuit.usual_amplitude(3)
-                held = held and amplitude < 2 * circuit.quiet
-                self._attempts.append(_Attempt(gain, delay, amplitude, circuit.saturated, circuit.slewing))
-                if held or (amplitude < NEARLY_HELD * circuit.free and amplitude > _PROGRESS * least):
-                    break
-                self._circuit.session.retune(enabled=amplitude < circuit.free)
-                if progress := amplitude < _PROGRESS * least:
-                    size = _TELLING * amplitude * self.resonance.pole.imag / abs(self.resonance.residue)
-                    circuit.take()
-                    circuit.dither(min(size, circuit.headroom / 2), 14)
-            if progress:
-                self.resonance = (
-                    arx_resonance(circuit.take().cleaned(), circuit.period, self.resonance.lag) or self.resonance
-                )
-                # A cubic loss hides that share of the growth rate.
-                self._growth = self.resonance.pole.real / (1 - (amplitude / circuit.free) ** 2)
-                least, queue = amplitude, self._after_progress()
-        best = self._best
-        return (best.gain, best.delay) if best.amplitude < max(_WORTH_A_TRY * circuit.free, circuit.quiet) else None
+            size = min(force_for(TELLING * attempt.amplitude, rough), circuit.headroom / 2)
+            record = circuit.run(Probe(setting, size, _PROBE_PERIODS)).during(0)
+        rough = arx_resonance(record.cleaned(), free.period, rough.lag) or rough
+        # A cubic loss hides that share of the growth rate.
+        growth = rough.pole.real / (1 - (attempt.amplitude / free.amplitude) ** 2)
+        least, queue = attempt.amplitude, _after_progress(circuit, rough, growth, attempts)
 
-    @property
-    def _best(self) -> _Attempt:
-        return min(self._attempts, key=lambda attempt: attempt.amplitude)
+    best = _best(attempts)
+    if best.amplitude < max(_WORTH_A_TRY * free.amplitude, free.quiet):
+        return Quenching(best.setting, rough)
+    if _is_driven_by_noise(circuit, rough):
+        return Quenching(None, rough)
+    raise explain_failure(attempts, free, rough.lag + 0.5 / circuit.rate)
 
-    def _after_progress(self) -> Iterator[tuple[float, float]]:
-        """The better model's setting; then, as that model is still rough, steps from the best setting so far."""
-        yield self._setting(*_ATTEMPTS[0])
-        for on_gain, on_delay in _STEPS:
-            yield self._best.gain * on_gain, self._best.delay * on_delay
-        yield from (self._setting(*attempt) for attempt in _ATTEMPTS[1:])
 
-    def _setting(self, growth: float, factor: float, turn: float) -> tuple[float, float]:
-        pole, residue, lag = self.resonance
-        rate = min(max(growth * pole.imag, self._growth), _FASTEST * pole.imag)
-        plant = Plant.focus(rate, pole.imag, "single", abs(residue) / factor, turn - cmath.phase(residue))
-        return rough_setting(Model(plant, loop_rate=self._circuit.rate, io_latency=lag), max_gain(self._circuit))
+def setting_for(guess: Guess, rough: Resonance, rate: float, max_gain: float, least_growth: float = 0.0) -> Control:
+    """A forgiving setting for the plant that a guess and the rough model make, in a loop of `rate` Hz."""
+    omega = rough.pole.imag
+    growth_rate = min(max(guess.growth * omega, least_growth), _FASTEST_GROWTH * omega)
+    coupling, phase = abs(rough.residue) / guess.on_gain, guess.turn - cmath.phase(rough.residue)
+    plant = Plant.focus(growth_rate, omega, "single", coupling, phase)
+    return Control(*rough_setting(Model(plant, loop_rate=rate, io_latency=rough.lag), max_gain))
 
-    def failure(self) -> NoSolutionError:
-        """What was seen, and the reason if that shows one."""
-        circuit, attempts, best = self._circuit, self._attempts, self._best
-        seen = (
-            f"The oscillation could not be quenched: the best of {len(attempts)} settings left an amplitude of "
-            f"{best.amplitude:.3g}, of {circuit.free:.3g} without control."
-        )
-        if best.slewing:
-            return NoSolutionError(f"{seen} outputs.slew held the force back. Raise it.", "too little drive")
-        if best.saturated and max(attempt.amplitude for attempt in attempts) < 1.5 * circuit.free:
-            return NoSolutionError(
-                f"{seen} The output sat at its limits, and no setting moved the circuit far: too little drive. "
-                "Widen the limits, or couple more strongly.",
-                "too little drive",
-            )
-        if (lag := self.resonance.lag + 0.5 / circuit.rate) > circuit.period / 2:
-            return NoSolutionError(
-                f"{seen} The answer to a probe came about {show(lag, 's')} late, {lag / circuit.period:.2g} periods, "
-                f"so that only a growth rate below {1 / (lag + circuit.period / 4):.2g}/s can be held: "
-                "too much latency. Use a quicker instrument or a slower circuit.",
-                "too much latency",
-            )
+
+def _after_progress(
+    circuit: Circuit, rough: Resonance, growth: float, attempts: Sequence[Attempt]
+) -> Iterator[Control]:
+    """The better model's setting; then, as that model is still rough, variations of the best setting so far."""
+    first, *others = _GUESSES
+    yield setting_for(first, rough, circuit.rate, circuit.max_gain, growth)
+    for on_gain, on_delay in _VARIATIONS:
+        best = _best(attempts).setting
+        yield Control(best.gain * on_gain, max(best.delay * on_delay, 1 / circuit.rate))
+    for guess in others:
+        yield setting_for(guess, rough, circuit.rate, circuit.max_gain, growth)
+
+
+def _try(circuit: Circuit, setting: Control) -> Attempt:
+    quiet = circuit.free.quiet
+    outcome = settle(circuit, setting, level=quiet, max_periods=LONGEST_HOLD)
+    if outcome.amplitude > quiet:
+        return Attempt(setting, usual_amplitude(circuit, setting, 2), False, outcome.saturated, outcome.slewing)
+    # A signal that rests at a rail for a period looks quiet too, so it must stay so.
+    amplitude = max(usual_amplitude(circuit, setting, 1) for _ in range(3))
+    return Attempt(setting, amplitude, amplitude < 2 * quiet, outcome.saturated, outcome.slewing)
+
+
+def _best(attempts: Sequence[Attempt]) -> Attempt:
+    return min(attempts, key=lambda attempt: attempt.amplitude)
+
+
+def _is_same(one: Control, other: Control) -> bool:
+    same_gain = math.isclose(one.gain, other.gain, rel_tol=_SAME_SETTING)
+    return same_gain and math.isclose(one.delay, other.delay, rel_tol=_SAME_SETTING)
+
+
+def _is_driven_by_noise(circuit: Circuit, rough: Resonance) -> bool:
+    """Whether the circuit is stable after all: then a push takes it far above its free motion, and it rings down."""
+    free = circuit.free
+    if free.amplitude > _NOISE_DRIVEN * free.noise:
+        return False
+    with circuit.running():
+        excite(circuit, level=_PUSH * free.amplitude, size=force_for(free.amplitude, rough))
+        first = circuit.amplitude
+        looks = circuit.run(Release(5, until=Above(math.inf, every=1.0))).looks
+    return is_linear_ring_down([first, *(look.amplitude for look in looks)], _PUSHED * free.amplitude)
+
+
+def is_linear_ring_down(levels: Sequence[float], least: float) -> bool:
+    """Whether amplitudes, a period apart and from above `least`, fall at about one rate.
+
+    A limit cycle pulls a large amplitude back far faster than a small one.
+    """
+    if len(levels) < 4 or levels[1] <= least or not all(levels):
+        return False
+    falls = -np.diff(np.log(levels))
+    return bool(0 < falls[1] < 2 * falls[-1])
+
+
+def explain_failure(attempts: Sequence[Attempt], free: FreeMotion, lag: float) -> NoSolutionError:
+    """What was seen, and the reason if that shows one. `lag` is how late the answer to a probe came, in s."""
+    best = _best(attempts)
+    seen = (
+        f"The oscillation could not be quenched: the best of {len(attempts)} settings left an amplitude of "
+        f"{best.amplitude:.3g}, of {free.amplitude:.3g} without control."
+    )
+    if best.slewing:
+        return NoSolutionError(f"{seen} outputs.slew held the force back. Raise it.", "too little drive")
+    if best.saturated and max(attempt.amplitude for attempt in attempts) < _HARDLY_MOVED * free.amplitude:
         return NoSolutionError(
-            f"{seen} The circuit answers the output, and neither the limits nor the latency were seen to be in the "
-            "way. Try bringing it nearer to its threshold, or another node for the probe or the drive.",
-            "not quenched",
+            f"{seen} The output sat at its limits, and no setting moved the circuit far: too little drive. "
+            "Widen the limits, or couple more strongly.",
+            "too little drive",
         )
+    if lag > free.period / 2:
+        return NoSolutionError(
+            f"{seen} The answer to a probe came about {show(lag, 's')} late, {lag / free.period:.2g} periods, "
+            f"so that only a growth rate below {1 / (lag + free.period / 4):.2g}/s can be held: "
+            "too much latency. Use a quicker instrument or a slower circuit.",
+            "too much latency",
+        )
+    return NoSolutionError(
+        f"{seen} The circuit answers the output, and neither the limits nor the latency were seen to be in the "
+        "way. Try bringing it nearer to its threshold, or another node for the probe or the drive.",
+        "not quenched",
+    )

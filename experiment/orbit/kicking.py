@@ -1,28 +1,32 @@
-"""Sending a held circuit briefly away from its orbit, to see how it leaves or returns under some setting."""
+"""Kicking a held circuit briefly away from its orbit, to see how it leaves or returns under some setting."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from tdas.analysis.measurement.orbits.floquet import NEAR
+from tdas.analysis.measurement.free_modes.modes import Mode
+from tdas.analysis.measurement.orbits.floquet import NEAR, allow_for_memory, exponent_of
 from tdas.base.arrays import Array
 from tdas.controller.settings import Control
-from tdas.experiment.orbit.handling import OrbitHandler, settings_of
-from tdas.experiment.steps.board_handling import BoardHandler
+from tdas.experiment.orbit.conditions import Strayed, stroboscopic
+from tdas.experiment.orbit.holding import OrbitHolder
+from tdas.experiment.steps.routines import scaled_towards
+from tdas.experiment.steps.steps import Hold, Kick
 
 _WIDTH = 1 / 6  # of a turn
-_EXCURSION = 0.12  # the mismatch that a piece should reach: clear of the noise, and still linear
+_EXCURSION = 0.12  # the mismatch that a run should reach: clear of the noise, and still linear
 _STRAYED = 1.4 * NEAR  # and at which it is ended
-_CLEAR = 4.0  # times the noise: a piece that stays below this says nothing
+_OVERTIME = 0.3  # periods, so that the last one is whole
+_CLEAR = 4.0  # times the noise: a run that stays below this says nothing
 _FADED = 1 / 20  # of its start: a decay has then been followed far enough
-_FREE_TAP = 0.15  # of a tap under control, as without control the deviation grows by itself
-_SHORTEST, _USUAL, _LONGEST = 4, 6, 24  # periods of a piece
-_SPARE = 6  # pieces, for finding the right tap
-_RESIZING = 3.0  # from one tap to the next, at most
+_FREE_KICK = 0.15  # of a kick under control, as without control the deviation grows by itself
+_SHORTEST, _USUAL, _LONGEST = 4, 6, 24  # periods of a run
+_SPARE = 6  # runs, for finding the right kick
+_RESIZING = 3.0  # from one kick to the next, at most
 
 
-class Piece(NamedTuple):
-    """One run of a setting after a tap."""
+class KickedRun(NamedTuple):
+    """One run of a setting after a kick. The times are in s."""
 
     start: float
     stop: float
@@ -30,53 +34,71 @@ class Piece(NamedTuple):
     """As `StroboscopicMap` has them, for as long as they were small."""
 
 
-class Tapper:
-    """`size` is a first guess of a tap's force. The caller keeps the orbit `running`."""
+class Plan(NamedTuple):
+    """The force of the next kick, and the periods to run after it."""
 
-    def __init__(self, orbit: OrbitHandler, size: float) -> None:
-        self._orbit, self.size, self._sign = orbit, size, 1.0
+    size: float
+    periods: int
 
-    def piece(self, hold: Control, trial: Control, periods: int, size: float) -> Piece | None:
-        """Tap the held circuit, run `trial` for so many periods, and catch it again. None if it was lost for good."""
-        orbit, circuit, self._sign = self._orbit, self._orbit.circuit, -self._sign
-        tap = self._sign * size, _WIDTH * orbit.period / orbit.order
-        if isinstance(circuit, BoardHandler):
-            start, stop = circuit.interlude(*tap, settings_of(trial), (periods + 0.1) * orbit.period)
-            orbit.gather()
-        else:
-            circuit.tap(*tap)
-            start = circuit.session.time
-            orbit.apply(trial)
-            orbit.run(periods + 0.3, _STRAYED)  # a little more, so that the last period is whole
-            stop = circuit.session.time
-        deviations = np.empty((0, 0))
-        if seen := orbit.strobe_between(start, stop):
-            deviations = seen.deviations[: int(np.argmin(np.append(seen.mismatch < NEAR, False)))]
-        return Piece(start, stop, deviations) if orbit.recover(hold) else None
 
-    def pieces(self, hold: Control, trial: Control, count: int) -> list[Array] | None:
-        """The deviations of so many pieces. Their taps and lengths are adjusted until they span the linear range."""
-        found, floor = list[Array](), self._orbit.floor
-        size, periods = (self.size, _USUAL) if trial.active else (_FREE_TAP * self.size, _SHORTEST)
-        for _ in range(count + _SPARE):
-            if (piece := self.piece(hold, trial, periods, size)) is None:
-                return None
-            levels = np.array([np.sqrt((row**2).mean()) for row in piece.deviations]) / self._orbit.size
-            if len(levels) >= 2 and levels.max() > _CLEAR * floor:
-                found.append(piece.deviations)
+class Exponent(NamedTuple):
+    """What some kicks have shown."""
+
+    mode: Mode | None
+    kick_size: float
+    """A better force for kicks under control."""
+
+
+def kicked_run(holder: OrbitHolder, hold: Control, trial: Control, *, periods: int, size: float) -> KickedRun | None:
+    """Kick the held circuit, run `trial` for so many periods, and catch it again. None if it was lost for good."""
+    target, period = holder.target, hold.delay
+    outcome = holder.run(
+        period,
+        Kick(hold, size, _WIDTH / target.turns),
+        Hold(trial, periods + _OVERTIME, until=Strayed(target, period, _STRAYED)),
+        Hold(hold),
+    )
+    deviations = np.empty((0, 0))
+    if seen := stroboscopic(outcome.during(1).with_readings(), period):
+        is_near = np.append(seen.mismatch < NEAR, False)
+        deviations = seen.deviations[: int(is_near.argmin())]
+    return KickedRun(outcome.starts[1], outcome.starts[2], deviations) if holder.recover(hold) else None
+
+
+def next_plan(plan: Plan, levels: Array, floor: float) -> Plan:
+    """Adjust a plan so that its run spans the linear range. `levels` is the mismatch in each period of its last run."""
+    size, periods = plan
+    if len(levels) < periods - 1:  # it got too far
+        return Plan(size / _RESIZING, max(len(levels) + 2, _SHORTEST))
+    if levels[-1] > levels[0]:  # a growth: from just above the noise, and for longer if it stayed small
+        if levels[-1] < _EXCURSION / _RESIZING:
+            periods += min(periods // 2, _SHORTEST)
+        return Plan(2 * size if levels[0] < 2 * floor else size, periods)
+    # A decay: from the edge of the linear range, and for longer if it had not faded.
+    if levels[-2:].max() > max(_FADED * levels[0], 2 * floor):
+        periods = min(periods + _USUAL - 1, _LONGEST)
+    return Plan(size * scaled_towards(_EXCURSION, float(levels[:2].max()), 1 / _RESIZING, _RESIZING), periods)
+
+
+def measure_exponent(holder: OrbitHolder, hold: Control, trial: Control, *, count: int, kick_size: float) -> Exponent:
+    """The Floquet exponent under `trial`, from `count` kicks. `hold` is a setting that catches the orbit."""
+    plan = Plan(kick_size, _USUAL) if trial.active else Plan(_FREE_KICK * kick_size, _SHORTEST)
+    found, target = list[Array](), holder.target
+    with holder.running():
+        if not holder.recover(hold):
+            return Exponent(None, kick_size)
+        for number in range(count + _SPARE):
+            run = kicked_run(holder, hold, trial, periods=plan.periods, size=plan.size * (-1) ** number)
+            if run is None:
+                return Exponent(None, kick_size)
+            levels = np.array([np.sqrt((row**2).mean()) for row in run.deviations]) / target.size
+            if len(levels) >= 2 and levels.max() > _CLEAR * target.floor:
+                found.append(run.deviations)
             if len(found) >= count:
                 break
-            if len(levels) < periods - 1:  # it got too far
-                size, periods = size / _RESIZING, max(len(levels) + 2, _SHORTEST)
-            elif levels[-1] > levels[0]:  # a growth: from just above the noise, for longer if it stayed small
-                if levels[-1] < _EXCURSION / _RESIZING:
-                    periods += min(periods // 2, _SHORTEST)
-                if levels[0] < 2 * floor:
-                    size *= 2
-            else:  # a decay: from the edge of the linear range, for longer if it had not faded
-                size *= float(np.clip(_EXCURSION / (levels[:2].max() + 1e-9), 1 / _RESIZING, _RESIZING))
-                if levels[-2:].max() > max(_FADED * levels[0], 2 * floor):
-                    periods = min(periods + _USUAL - 1, _LONGEST)
-                if trial.active:
-                    self.size = size
-        return found
+            has_decayed = len(levels) >= plan.periods - 1 and levels[-1] <= levels[0]
+            plan = next_plan(plan, levels, target.floor)
+            if has_decayed and trial.active:
+                kick_size = plan.size
+    mode = exponent_of(found, hold.delay, target.floor * target.size) if found else None
+    return Exponent(allow_for_memory(mode, trial.memory if trial.active else 0.0, hold.delay), kick_size)

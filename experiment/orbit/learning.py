@@ -4,95 +4,138 @@ A wrong gain can throw a circuit off its attractor for good. So the force is a f
 which gain is right.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from tdas.analysis.measurement.orbits.local_maps import periodic_plants
 from tdas.analysis.measurement.signals.record import Record
 from tdas.analysis.periodic_plant import PeriodicPlant
+from tdas.base.arrays import Array
 from tdas.base.errors import NoSolutionError
-from tdas.experiment.orbit.handling import require_chaos
-from tdas.experiment.steps.handling import Handler
+from tdas.controller.settings import Control
+from tdas.experiment.steps.circuit import Circuit
+from tdas.experiment.steps.routines import scaled_towards
+from tdas.experiment.steps.steps import Probe
 
 _FAINTEST, _STRONGEST = 0.001, 0.95  # probes, as shares of the headroom
-_LOUDER = (2.0, 4.0)  # from one probe to the next: at least, and at most
-_INSISTING = 1.3  # at least, after a model that failed
-_EFFECT = 0.02  # of the signal's rms: what a probe should do in half a turn. The motion hardly notices it
+_LEAST_RAISE, _MOST_RAISE = 2.0, 4.0  # factors from one probe to the next
+_INSISTING = 1.3  # the least factor after a model that failed
+_EFFECT, _MOST_EFFECT = (
+    0.02,
+    0.1,
+)  # of the signal's rms: what a probe should do in half a turn, hardly noticed
 _ABOVE_NOISE = 15.0  # and the same, over the noise
 _ANSWERS = 5.0  # standard errors of the response, at any one lag
-_PROBE = 40  # turns of each probe, while its size is sought
-_DRAWS = 32
-_TAP = 0.1  # the force of a tap, times the sensitivity, over the signal's rms
+_PROBE_TURNS = 40  # of each probe, while its size is sought
+_DRAWS = 32  # plants within the errors of the fit
+_KICK = 0.1  # of the signal's rms: what a kick does to a held orbit, which leaves it in its linear range
+_STILL_CHAOTIC = (0.05, 6.0)  # times the rms that it had: no chaotic signal stays outside this for ten turns
 
 
-class Learner:
-    """Starts from a record of the free motion, and the rough period of the orbit of `order` turns."""
+def require_chaos(signal: Array, rms: float) -> None:
+    """Give up if a signal without control is nothing like as large as it was."""
+    if len(signal) < 2 or not _STILL_CHAOTIC[0] < signal.std() / rms < _STILL_CHAOTIC[1]:
+        raise NoSolutionError(
+            "The signal no longer moves as it did, although control is off: the circuit may have been thrown off its "
+            "attractor. Reset it, and tune again with narrower limits on the output, or with the circuit less chaotic.",
+            "not caught",
+        )
 
-    def __init__(self, circuit: Handler, free: Record, period: float, order: int) -> None:
-        self.circuit, self.period, self.order = circuit, period, order
-        self._records, self._rms = [free], float(free.signal.std())
-        self._effect = min(max(_EFFECT * self._rms, _ABOVE_NOISE * circuit.noise), 5 * _EFFECT * self._rms)
-        self._size = _FAINTEST * circuit.headroom
-        self.plants: list[PeriodicPlant] = []
-        """The best fit to all the records, and others within its errors."""
+
+@dataclass(frozen=True, eq=False)
+class OrbitModel:
+    """What has been learnt of the orbit of so many `turns`."""
+
+    turns: int
+    period: float
+    records: tuple[Record, ...]
+    """The free motion, and then each probe."""
+    effect: float
+    """By how much a probe should move the signal in half a turn."""
+    probe_size: float
+    """The force of the next probe."""
+    plants: tuple[PeriodicPlant, ...] = ()
+    """The best fit to the records, and others within its errors."""
 
     @property
-    def seen(self) -> Record:
-        """All the records, joined."""
-        return Record.joined(self._records).with_readings()
+    def rms(self) -> float:
+        """Of the free signal."""
+        return float(self.records[0].signal.std())
 
     @property
-    def tap_size(self) -> float:
-        """A force for a tap on the held orbit, which leaves it in its linear range."""
-        return _TAP * self._rms * self._size / self._effect
+    def readings(self) -> Record:
+        """Of all the records."""
+        return Record.joined(self.records).with_readings()
 
-    def find_answer(self, say: Callable[[str], object]) -> None:
-        """Probe, harder each time, until the signal plainly answers."""
-        for count in itertools.count():
-            say(f"Probing with {100 * self._size / self.circuit.headroom:.2g} % of the output's range.")
-            self.probe(_PROBE)
-            self.fit()
-            best, *others = (plant.mean_response() for plant in self.plants)
-            errors = np.std(others, axis=0)
-            answers = bool((np.abs(best) > _ANSWERS * errors).any())
-            factor = self._shortfall()
-            at_limit = self._size >= _STRONGEST * self.circuit.headroom
-            if answers and (at_limit or (count and factor < _LOUDER[1])):
-                self._scale_probe(max(factor, 1 / _LOUDER[1]))
-                return
-            if at_limit:
-                raise NoSolutionError(
-                    f"Within half a turn, the signal shows no trace of a random probe of {100 * _STRONGEST:g} % of the "
-                    "output's range. The output is not connected, is far too weak, or is too late. Check the wiring "
-                    "and the channel; `tdas check --move-outputs` tests the instruments.",
-                    "not connected",
-                )
-            self._scale_probe(1 if answers and factor < 1 else float(np.clip(factor, *_LOUDER)))
+    @property
+    def kick_size(self) -> float:
+        """A force for a kick on the held orbit."""
+        return _KICK * self.rms * self.probe_size / self.effect
 
-    def strengthen_probe(self) -> None:
+    @property
+    def has_answered(self) -> bool:
+        """Whether the response to the probe stands clear of its errors."""
+        best, *others = (plant.mean_response() for plant in self.plants)
+        return bool((np.abs(best) > _ANSWERS * np.std(others, axis=0)).any())
+
+    @property
+    def shortfall(self) -> float:
+        """By what factor the probe is too weak, within the bounds of one change.
+
+        The drawn plants overstate a weak answer, which is the safe side.
+        """
+        moved = self.probe_size * float(np.mean([plant.sensitivity for plant in self.plants]))
+        return scaled_towards(self.effect, moved, 1 / _MOST_RAISE, _MOST_RAISE)
+
+    def with_probe_scaled(self, factor: float, headroom: float) -> "OrbitModel":
+        """With the next probe so many times as strong, if that fits."""
+        return dataclasses.replace(self, probe_size=min(factor * self.probe_size, _STRONGEST * headroom))
+
+    def with_stronger_probe(self, headroom: float) -> "OrbitModel":
         """For a model that has not been good enough."""
-        self._scale_probe(float(np.clip(self._shortfall(), _INSISTING, _LOUDER[1])))
+        return self.with_probe_scaled(max(self.shortfall, _INSISTING), headroom)
 
-    def _shortfall(self) -> float:
-        """By what factor the probe is too weak. The drawn plants overstate a weak answer, to be safe."""
-        return self._effect / (self._size * float(np.mean([plant.sensitivity for plant in self.plants])) + 1e-300)
+    def fitted_with(self, record: Record) -> "OrbitModel":
+        """Fitted anew, with one more record. That is too slow for a running loop."""
+        records = (*self.records, record)
+        plants = periodic_plants(records, self.period, self.turns, self.effect / self.probe_size, _DRAWS)
+        return dataclasses.replace(self, records=records, plants=tuple(plants), period=plants[0].period)
 
-    def _scale_probe(self, factor: float) -> None:
-        self._size = min(factor * self._size, _STRONGEST * self.circuit.headroom)
 
-    def probe(self, turns: int) -> None:
-        """Add a random force for so many turns, and keep the record."""
-        with self.circuit.session.continuous():
-            self.circuit.take()
-            self.circuit.dither(self._size, turns)
-        record = self.circuit.take().cleaned()
-        if not self.circuit.session.control.active:
-            require_chaos(record.with_readings().signal[-len(record.signal) // 4 :], self._rms)
-        self._records.append(record)
+def probe_orbit(circuit: Circuit, model: OrbitModel, turns: int, setting: Control | None = None) -> Record:
+    """Add the model's random force for so many turns, to a setting or to the free circuit."""
+    with circuit.running():
+        record = circuit.run(Probe(setting, model.probe_size, turns)).record.cleaned()
+    if setting is None:
+        require_chaos(record.with_readings().signal[-len(record.signal) // 4 :], model.rms)
+    return record
 
-    def fit(self) -> None:
-        """Bring `plants` and `period` up to date. That is too slow for a `continuous` session."""
-        self.plants = periodic_plants(self._records, self.period, self.order, self._effect / self._size, _DRAWS)
-        self.period = self.plants[0].period
+
+def learn_response(
+    circuit: Circuit, free: Record, period: float, turns: int, say: Callable[[str], object]
+) -> OrbitModel:
+    """Probe, harder each time, until the signal plainly answers. `free` is a record without control."""
+    rms, headroom = float(free.signal.std()), circuit.headroom
+    effect = min(max(_EFFECT * rms, _ABOVE_NOISE * circuit.free.noise), _MOST_EFFECT * rms)
+    model = OrbitModel(turns, period, (free,), effect, probe_size=_FAINTEST * headroom)
+    for count in itertools.count():
+        say(f"Probing with {100 * model.probe_size / headroom:.2g} % of the output's range.")
+        model = model.fitted_with(probe_orbit(circuit, model, _PROBE_TURNS))
+        has_answered, factor = model.has_answered, model.shortfall
+        is_at_limit = model.probe_size >= _STRONGEST * headroom
+        if has_answered and (is_at_limit or (count and factor < _MOST_RAISE)):  # one probe alone may mislead
+            return model.with_probe_scaled(factor, headroom)
+        if is_at_limit:
+            break
+        if not (has_answered and factor < 1):
+            model = model.with_probe_scaled(max(factor, _LEAST_RAISE), headroom)
+    raise NoSolutionError(
+        f"Within half a turn, the signal shows no trace of a random probe of {100 * _STRONGEST:g} % of the "
+        "output's range. The output is not connected, is far too weak, or is too late. Check the wiring "
+        "and the channel; `tdas check --move-outputs` tests the instruments.",
+        "not connected",
+    )

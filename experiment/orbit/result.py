@@ -9,7 +9,6 @@ from tdas.base.display import Rows, Shown, flat
 from tdas.base.units import show
 from tdas.controller.settings import Control
 from tdas.experiment.description.model import Experiment
-from tdas.experiment.orbit.search import describe
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,3 +61,13 @@ class OrbitTuning(Shown):
             f"force left   {self.remaining_force:.2%} of gain × signal",
         ]
         return "\n".join([*lines, *self.notes])
+
+
+def describe(control: Control) -> str:
+    """The gain, and the memory and the added latency if there are any."""
+    parts = [f"gain {control.gain:.4g}"]
+    if control.memory:
+        parts.append(f"memory {control.memory:g}")
+    if control.latency:
+        parts.append(f"latency {show(control.latency, 's')}")
+    return ", ".join(parts)

@@ -62,8 +62,8 @@ class SessionOptions:
 class Session:
     """Opens the instruments and, if `out` is given, the log. Use it in a `with`.
 
-    `retune` and `stop` may be called from any thread. `options`, `engine`, `board`, `recorder`, `kick`, `play` and
-    `log_event` serve the package's own procedures, and may change between releases.
+    `retune` and `stop` may be called from any thread. `options`, `engine`, `board`, `recorder`, `kick`, `request`,
+    `play` and `log_event` serve the package's own procedures, and may change between releases.
     """
 
     def __init__(
@@ -156,7 +156,12 @@ class Session:
 
     def kick(self, size: float) -> None:
         """Add a force until the next call. Unlike a change of `bias`, it does not start a new stretch of the log."""
-        self._schedule.request({"kick": size})
+        self.request({"kick": size})
+
+    def request(self, changes: Table) -> None:
+        """Change settings and the `kick` together, at the next tick. Raises `InputError` if they cannot be applied."""
+        self._settings.checked({key: value for key, value in changes.items() if key != "kick"})
+        self._schedule.request(changes)
 
     def play(self, cues: Sequence[Cue]) -> list[float]:
         """Have the board time a sequence in the next leg. The list that is returned fills with when each cue began."""

@@ -57,10 +57,11 @@ class SettingsInForce:
         return begun
 
     def _next(self, changes: Table) -> tuple[Control, Callable[[], None]]:
-        if "kick" in changes:
-            self._kick = changes["kick"]
-        else:
-            self.control = self.checked({"delay": changes["tracking"]} if "tracking" in changes else changes)
+        if "tracking" in changes:
+            self.control = self.checked({"delay": changes["tracking"]})
+        elif settings := {key: value for key, value in changes.items() if key != "kick"}:
+            self.control = self.checked(settings)
+        self._kick = changes.get("kick", self._kick)
         applied = self.control.changed({"bias": self.control.bias + self._kick}) if self._kick else self.control
 
         def done() -> None:

@@ -1,6 +1,9 @@
-"""Measuring one setting on the circuit itself, stable or not: hold, shake, switch over, stop in time."""
+"""Measuring one setting at a fixed point, stable or not: hold, shake, switch over, and switch back in time."""
 
+import math
 from typing import NamedTuple
+
+import numpy as np
 
 from tdas.analysis.measurement.signals.record import Record
 from tdas.analysis.model import Model
@@ -9,11 +12,28 @@ from tdas.base.errors import InputError, NoSolutionError
 from tdas.controller.settings import Control
 from tdas.experiment.description.model import Experiment
 from tdas.experiment.running.session import Session
-from tdas.experiment.steps.board_handling import handler_for
-from tdas.experiment.steps.handling import Trial, require_headroom
+from tdas.experiment.steps.circuit import Circuit, FreeMotion, require_headroom
+from tdas.experiment.steps.conditions import Below
+from tdas.experiment.steps.levels import amplitude_of
+from tdas.experiment.steps.players import player_for
+from tdas.experiment.steps.routines import NOISE_MARGIN, kick_repeatedly, next_shake, settle, shake_to
+from tdas.experiment.steps.steps import Hold
+from tdas.experiment.steps.watching import watch
 
-_KICKS = 4
 _LINEAR = 0.2  # of the limit cycle; a cubic loss is 4 % of the growth there
+_STABLE_RANGE = 300.0  # times the noise: how far a stable circuit is taken to be linear
+_UNSATURATED = 0.4  # of the headroom, for gain × amplitude; the delayed difference can be twice the amplitude
+_USUAL_START, _LOUD_START, _FAINT_START = 0.3, 0.7, 0.01  # of the largest amplitude allowed
+_LONG_DECAY = 200.0  # times the noise: a decay from there is long enough
+_DECAYED = 1 / 5  # of the starting amplitude
+_FADED = 1e-3  # of the starting amplitude
+_SHORTEST_GROWTH = 3  # periods, after the delay
+_SHORTEST_RUN, _QUICK_RUN, _LONGEST_RUN = 8, 10, 24  # periods, after `_DELAYS` delays
+_DELAYS = 4  # that a setting needs to show its slowest mode
+_KICKS = 5
+_MOST_SHAKES = 12
+_LONGEST_SETTLING = 150  # periods
+_LOST = 0.3  # of the free amplitude
 
 
 def holding_setting(experiment: Experiment) -> Control:
@@ -32,68 +52,114 @@ def holding_setting(experiment: Experiment) -> Control:
 class Point(NamedTuple):
     """One measured setting."""
 
-    tick: int
-    """At which it was switched on."""
+    start: int
+    """The tick at which the measurement begins."""
+    stop: int
     record: Record
     kicked: bool
+
+
+class _Run(NamedTuple):
+    """How a setting ran from the amplitude `level`."""
+
+    point: Point
+    level: float
+    periods: float
+    has_decayed: bool
+    is_quick: bool
+    """Whether the signal was gone within a few periods."""
+
+
+def largest_amplitude(free: FreeMotion, headroom: float, setting: Control) -> float:
+    """The amplitude up to which both the circuit and the output stay linear."""
+    linear = max(free.amplitude, _STABLE_RANGE * free.noise) if free.is_stable else _LINEAR * free.amplitude
+    if not setting.gain:
+        return linear
+    return min(linear, _UNSATURATED * headroom * (1 - abs(setting.memory)) / abs(setting.gain))
 
 
 class PointMeter:
     """Measures settings one after another. The caller keeps the session `continuous` around each."""
 
     def __init__(self, session: Session, hold: Control) -> None:
-        self._session, self._hold, self._circuit = session, hold, handler_for(session)
-        self._size = 0.0  # of the shaking, for unit amplitude
-
-    def _largest(self, gain: float) -> float:
-        """The amplitude up to which both the circuit and the output stay linear."""
-        circuit = self._circuit
-        linear = max(circuit.free, 300 * circuit.noise) if circuit.stable else _LINEAR * circuit.free
-        return min(linear, 0.4 * circuit.headroom * (1 - abs(self._hold.memory)) / (abs(gain) or 1e-300))
+        self._session, self._hold = session, hold
+        self._circuit: Circuit | None = None  # the first point watches it
+        self._shake = abs(hold.gain) / 2  # the force that shakes the circuit up to unit amplitude
 
     def measure(self, gain: float, delay: float) -> Point:
         """Try a setting."""
-        circuit, hold = self._circuit, self._hold
-        if not circuit.period:
-            self._session.retune(**{key: getattr(hold, key) for key in ("latency", "cutoff", "memory", "phase")})
-            circuit.watch(ceiling=2 * circuit.headroom / abs(hold.gain))
-            self._size = 0.5 * abs(hold.gain)
-            self._settle(0.0)
-            circuit.take()
-            circuit.step(2 * circuit.period)
-            circuit.centre = float(circuit.take().with_readings().signal.mean())
-        cap = min(self._largest(gain), 3 * self._largest(hold.gain))
-        trial, level = self._try(gain, delay, cap, 0.3)
-        if circuit.amplitude < level / 5 and level < 200 * circuit.noise:  # it decays: start louder, to see more of it
-            trial, level = self._try(gain, delay, cap, 0.7)
-        for share in (0.3, 0.01):  # a growth so quick that it was over too soon needs a fainter start
-            if self._session.time - trial.start < delay + 3 * circuit.period and level > 1.01 * share * cap:
-                trial, level = self._try(gain, delay, cap, share)
-        start, ceiling = trial.start, cap + 3 * circuit.noise
-        if trial.quick:  # one decay is too short to show its exponents well
-            start = circuit.kick_setting(gain, delay, start, lambda: circuit.kick(trial.size, _KICKS, level, ceiling))
-        record = circuit.take()
-        return Point(round(start * circuit.rate), record.part(record.time > start - 0.5 / circuit.rate), trial.quick)
+        circuit = self._circuit = self._circuit or self._first_look()
+        free, setting = circuit.free, self._hold.changed({"gain": gain, "delay": delay})
+        cap = min(
+            largest_amplitude(free, circuit.headroom, setting),
+            3 * largest_amplitude(free, circuit.headroom, self._hold),  # from further out it might not come back
+        )
+        run = self._run(circuit, setting, cap, _USUAL_START)
+        if run.has_decayed and run.level < _LONG_DECAY * free.noise:  # start louder, to see more of the decay
+            run = self._run(circuit, setting, cap, _LOUD_START)
+        for share in (_USUAL_START, _FAINT_START):  # a growth that was over too soon needs a fainter start
+            if run.periods < delay / free.period + _SHORTEST_GROWTH and _level(free, cap, share) < run.level:
+                run = self._run(circuit, setting, cap, share)
+        if not run.is_quick:
+            return run.point
+        # One quick decay is too short to show its exponents well.
+        circuit.run(Hold(setting, 1))
+        size, ceiling = self._shake * run.level, cap + NOISE_MARGIN * free.noise
+        record = kick_repeatedly(circuit, setting, size=size, count=_KICKS, level=run.level, ceiling=ceiling)
+        return _point(record, circuit.rate, kicked=True)
 
-    def _try(self, gain: float, delay: float, cap: float, share: float) -> tuple[Trial, float]:
-        """Run the setting from `share` of the amplitude `cap`. Return how that went, and from which amplitude."""
-        circuit = self._circuit
-        level = max(share * cap, min(3 * circuit.noise, 0.3 * cap))
-        self._settle(level / 2)
-        trial = circuit.try_setting(gain, delay, level, cap + 3 * circuit.noise, self._size * level)
-        self._size = trial.size / level
-        return trial, level
+    def _first_look(self) -> Circuit:
+        player = player_for(self._session)
+        circuit, _ = watch(player, ceiling=2 * player.headroom / abs(self._hold.gain))
+        self._settle(circuit, largest_amplitude(circuit.free, circuit.headroom, self._hold) / 20)
+        at_rest = circuit.run(Hold(self._hold, 2)).record.with_readings()
+        return circuit.knowing(centre=float(at_rest.signal.mean()))
 
-    def _settle(self, level: float) -> None:
-        circuit, hold = self._circuit, self._hold
-        level = max(level or self._largest(hold.gain) / 20, 1.5 * circuit.noise)
-        if (
-            not circuit.hold(hold.gain, hold.delay, level, 150)
-            and circuit.amplitude > 0.3 * circuit.free
-            and not circuit.stable
-        ):
+    def _run(self, circuit: Circuit, setting: Control, cap: float, share: float) -> _Run:
+        """Shake up to a share of the amplitude `cap`, and run the setting until the signal fades or reaches `cap`."""
+        free, hold = circuit.free, self._hold
+        level, delays = _level(free, cap, share), _DELAYS * setting.delay / free.period
+        trial = Hold(
+            setting,
+            math.ceil(delays + _LONGEST_RUN),
+            until=Below(max(free.noise, _FADED * level), after=delays + _SHORTEST_RUN),
+            within=free.band(cap + NOISE_MARGIN * free.noise),
+        )
+        for _ in range(_MOST_SHAKES):
+            self._settle(circuit, level / 2)
+            size = min(self._shake * level, circuit.headroom)
+            outcome = circuit.run(shake_to(circuit, hold, level, size), trial, Hold(hold))
+            reached = amplitude_of(outcome.during(0).with_readings(), free.period, circuit.rate, free.noise)
+            shaken = (outcome.starts[1] - outcome.starts[0]) / free.period
+            better, is_there = next_shake(size, level, reached, shaken)
+            self._shake = better / level
+            if is_there or reached > level / 2 or size >= circuit.headroom:
+                break
+        record = outcome.during(1)
+        periods = (outcome.starts[2] - outcome.starts[1]) / free.period
+        readings = record.with_readings()
+        has_decayed = amplitude_of(readings, free.period, circuit.rate, free.noise) < _DECAYED * level
+        early = readings.part(readings.time < outcome.starts[1] + (delays + _QUICK_RUN) * free.period)
+        is_gone = amplitude_of(early, free.period, circuit.rate, free.noise) < max(free.noise, _FADED * level)
+        return _Run(_point(record, circuit.rate, kicked=False), level, periods, has_decayed, has_decayed and is_gone)
+
+    def _settle(self, circuit: Circuit, level: float) -> None:
+        free, hold = circuit.free, self._hold
+        level = max(level, 1.5 * free.noise)
+        left = settle(circuit, hold, level=level, max_periods=_LONGEST_SETTLING).amplitude
+        if left > max(level, _LOST * free.amplitude) and not free.is_stable:
             raise NoSolutionError(
                 f"The setting gain {hold.gain:.4g}, delay {hold.delay:.4g} s does not bring the circuit back to its "
                 "fixed point. Put one that does in [control]; `tdas tune` finds it.",
                 "not held",
             )
+
+
+def _level(free: FreeMotion, cap: float, share: float) -> float:
+    """A share of the amplitude `cap`; or more, if that would be lost in the noise."""
+    return max(share * cap, min(NOISE_MARGIN * free.noise, _USUAL_START * cap))
+
+
+def _point(record: Record, rate: float, *, kicked: bool) -> Point:
+    first, last = np.round(record.time[[0, -1]] * rate).astype(int).tolist()
+    return Point(first, last + 1, record, kicked)

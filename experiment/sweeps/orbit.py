@@ -1,42 +1,39 @@
-"""Measuring settings on a periodic orbit, for a sweep: hold it, tap it, switch over, and catch it again."""
+"""Measuring one setting on a periodic orbit: hold the orbit, kick it, switch over, and catch it again."""
 
 from tdas.base.errors import NoSolutionError
 from tdas.controller.settings import Control
-from tdas.experiment.orbit.handling import OrbitHandler
-from tdas.experiment.orbit.kicking import Tapper
-from tdas.experiment.orbit.learning import Learner
+from tdas.experiment.orbit.holding import OrbitHolder
+from tdas.experiment.orbit.kicking import kicked_run
+from tdas.experiment.orbit.learning import learn_response
 from tdas.experiment.running.session import Session
-from tdas.experiment.steps.board_handling import handler_for
+from tdas.experiment.steps.players import player_for
+from tdas.experiment.steps.watching import watch_chaos
 
-_RUN = 16  # periods of each setting
+_SETTLING, _RUN = 8, 16  # periods on the held orbit, and under each setting
 
 
 class OrbitMeter:
     """The caller keeps `running` around `measure`. `hold` is a setting that catches the orbit."""
 
     def __init__(self, session: Session, hold: Control) -> None:
-        self._hold, circuit = hold, handler_for(session)
         with session.continuous():
-            circuit.watch_chaos()
-        free = circuit.take().with_readings()
-        order = max(round(hold.delay / circuit.period), 1)
-        learner = Learner(circuit, free, hold.delay, order)
-        learner.find_answer(session.note)
-        self._orbit = OrbitHandler(circuit, hold.delay, order, learner.plants[0].signal, learner.seen)
-        self._tapper, self.running = Tapper(self._orbit, learner.tap_size), self._orbit.running
+            circuit, free = watch_chaos(player_for(session))
+        turns = max(round(hold.delay / circuit.free.period), 1)
+        model = learn_response(circuit, free, hold.delay, turns, session.note)
+        self._hold, self._rate, self._kick = hold, circuit.rate, model.kick_size
+        self._holder = OrbitHolder(circuit, model)
+        self.running = self._holder.running
 
     def measure(self, gain: float, delay: float) -> tuple[int, int]:
         """Try a setting, and return the ticks at which it began and ended."""
-        orbit, hold = self._orbit, self._hold
-        piece = (
-            orbit.recover(hold)
-            and orbit.run(8)
-            and self._tapper.piece(hold, hold.changed({"gain": gain, "delay": delay}), _RUN, self._tapper.size)
-        )
-        if not piece:
+        holder, hold, run = self._holder, self._hold, None
+        if holder.recover(hold) and holder.hold(hold, _SETTLING):
+            self._kick = -self._kick
+            run = kicked_run(holder, hold, hold.changed({"gain": gain, "delay": delay}), periods=_RUN, size=self._kick)
+        if run is None:
             raise NoSolutionError(
                 f"The setting gain {hold.gain:.4g}, delay {hold.delay:.6g} s does not catch the orbit. Put one that "
                 "does in [control]; `tdas tune --orbit N` finds it.",
                 "not held",
             )
-        return round(piece.start * orbit.circuit.rate), round(piece.stop * orbit.circuit.rate)
+        return round(run.start * self._rate), round(run.stop * self._rate)

@@ -52,10 +52,8 @@ def sweep(
         meter = on_orbit or PointMeter(session, hold)
         for (row, gain), (column, delay) in points:
             if (row, column) not in done:
-                if isinstance(meter, OrbitMeter):
-                    span = dict(zip(("from", "to"), meter.measure(gain, delay), strict=True))
-                else:
-                    span = {"from": meter.measure(gain, delay).tick}
+                start, stop, *_ = meter.measure(gain, delay)
+                span = {"from": start, "to": stop}
                 session.log_event("point", index=[row, column], gain=gain, delay=delay, **span)
                 done.add((row, column))
                 progress(len(done) / len(points))

@@ -9,16 +9,15 @@ from tdas.analysis.measurement.orbits.local_maps import has_orbit, periodic_plan
 from tdas.analysis.prediction.periodic_design import candidates, rate_of
 from tdas.controller import Control
 from tdas.experiment import Session
-from tdas.experiment.steps.handling import Handler
+from tdas.experiment.steps.circuit import Circuit, FreeMotion
+from tdas.experiment.steps.players import player_for
+from tdas.experiment.steps.steps import Probe
 
 
 def probed_rossler():
     """A record of 300 turns under a faint random force, at 10 ticks a second."""
     with Session(rossler()) as session, session.continuous():
-        circuit = Handler(session)
-        circuit.period = PERIODS[1]
-        circuit.dither(0.05, 300)
-    return circuit.take()
+        return Circuit(player_for(session), FreeMotion(PERIODS[1])).run(Probe(None, 0.05, 300)).record
 
 
 def test_the_maps_along_an_orbit_give_the_reference_exponents():

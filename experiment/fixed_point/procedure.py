@@ -1,0 +1,124 @@
+"""From an unknown oscillating circuit to a stabilised one, in the stages that docs/tune-and-sweep.md lists."""
+
+import dataclasses
+import math
+
+from tdas.analysis.comparison.verdict import TOLERANCE, Assumptions, Verdict, judge
+from tdas.analysis.measurement.identification.identified_plant import Identified
+from tdas.analysis.plant import StatedPlant
+from tdas.base.errors import NoSolutionError
+from tdas.base.units import show
+from tdas.controller.settings import Control
+from tdas.experiment.description.model import Experiment
+from tdas.experiment.fixed_point.identifying import come_to_rest, identify_plant
+from tdas.experiment.fixed_point.probing import probe
+from tdas.experiment.fixed_point.quenching import quench
+from tdas.experiment.fixed_point.result import Tuning, describe_plant
+from tdas.experiment.fixed_point.trying import Trial, confirm, design_setting, measure, setting_of
+from tdas.experiment.running.session import Session
+from tdas.experiment.steps.circuit import Circuit, FreeMotion
+from tdas.experiment.steps.narration import Narrator
+from tdas.experiment.steps.players import player_for
+from tdas.experiment.steps.watching import watch
+from tdas.records.timing import missed_share
+
+_FEWEST_TICKS, _ADVISED_TICKS = 7, 10  # in a period
+_MANY_MISSED = 0.05  # of the ticks
+_RUN_PERIODS = 100  # that the tuned file runs for, unless it has a duration
+
+
+def tune_fixed_point(experiment: Experiment, session: Session, narrator: Narrator) -> Tuning:
+    """Carry out the stages in `session`, and return `experiment` completed."""
+    free = None
+    try:
+        circuit = _watch(session, narrator)  # 1
+        free = circuit.free
+        require_enough_ticks(free, circuit.rate)
+        plant, trial = _hold_and_identify(circuit, session, narrator)
+    except NoSolutionError as failure:
+        raise NoSolutionError(" ".join([str(failure), *_doubts(free, session)]), failure.reason) from None
+    verdict = _judge(plant, trial, circuit.rate, narrator)
+    for doubt in _doubts(None, session):
+        narrator.say(doubt)
+
+    period = math.tau / plant.omega
+    duration = experiment.loop.duration or float(f"{_RUN_PERIODS * period:.2g}")
+    tuned = dataclasses.replace(
+        experiment,
+        loop=dataclasses.replace(experiment.loop, duration=duration),
+        control=setting_of(trial.design),
+        plant=plant.to_table(),
+        orbit=None,
+        changes=(),
+    )
+    return Tuning(plant, trial.design, trial.fit.measured, session.time / period, tuned, verdict, tuple(narrator.notes))
+
+
+def _hold_and_identify(circuit: Circuit, session: Session, narrator: Narrator) -> tuple[Identified, Trial]:
+    rough = probe(circuit, narrator)  # 2
+    quenching = quench(circuit, rough, narrator)  # 3
+
+    narrator.say("It is at its fixed point. Shaking and releasing it there.")
+    hold = quenching.hold or Control(gain=0.0, delay=circuit.free.period / 2)
+    circuit, rest = come_to_rest(circuit, hold)
+    found = identify_plant(circuit, hold, quenching, rest, narrator)  # 4
+    session.note(describe_plant(found.plant))
+    session.log_event("plant", **found.plant.to_table())
+
+    chosen = design_setting(circuit, found.plant, quenching.hold, narrator)  # 5
+    narrator.say(
+        f"Trying gain {chosen.gain:.4g} and delay {show(chosen.delay, 's')}, predicted to decay at {chosen.rate:.4g}/s."
+    )
+    trial = measure(circuit, chosen, found, quenching.hold)
+    if quenching.hold:
+        trial = confirm(circuit, trial, found, quenching.hold, narrator)  # 6
+    return found.plant, trial
+
+
+def _watch(session: Session, narrator: Narrator) -> Circuit:
+    narrator.say("Watching the free circuit.")
+    with session.continuous():
+        circuit, _ = watch(player_for(session))
+    free = circuit.free
+    narrator.say(
+        f"It {'rings down from' if free.is_stable else 'oscillates with'} an amplitude of {free.amplitude:.3g} at "
+        f"{show(1 / free.period, 'Hz')}; the noise is {free.noise:.2g}."
+    )
+    return circuit
+
+
+def require_enough_ticks(free: FreeMotion, rate: float) -> None:
+    """Refuse a loop of `rate` Hz that is too slow for the circuit."""
+    if free.period * rate < _FEWEST_TICKS:
+        raise NoSolutionError(
+            f"There are too few readings in a period to identify the circuit. It takes about {_ADVISED_TICKS}: set "
+            f"loop.rate to {show(_ADVISED_TICKS / free.period, 'Hz')} or more if the loop can keep that, or slow the "
+            "circuit.",
+            "too few readings",
+        )
+
+
+def _judge(plant: Identified, trial: Trial, rate: float, narrator: Narrator) -> Verdict:
+    """Compare the trial with what the plant predicts, as `analyze` would."""
+    assumed = Assumptions(StatedPlant.from_table(plant.to_table(), 1), rate)
+    predicted = assumed.predict(setting_of(trial.design), trial.fit.measured)
+    verdict, _ = judge(trial.fit, predicted, plant.growth_rate, TOLERANCE)
+    if verdict == "disagrees":
+        narrator.warn(
+            f"The setting holds the circuit, but the trial gave {trial.fit.measured}, where the plant predicts "
+            f"{predicted}. Trust the trial: the plant does not describe all of this circuit."
+        )
+    return verdict
+
+
+def _doubts(free: FreeMotion | None, session: Session) -> list[str]:
+    """What else was seen that may have misled the procedure."""
+    doubts = []
+    if free and free.is_clipped:
+        doubts.append("The free signal is flat at its top or bottom: if the input clips, widen its range.")
+    if (share := missed_share(session.recorder.rows, session.engine.missed)) >= _MANY_MISSED:
+        doubts.append(
+            f"{share:.0%} of the ticks were missed, which may have misled this: close other programs, or lower "
+            "loop.rate to what `tdas check` finds."
+        )
+    return doubts

@@ -1,0 +1,86 @@
+"""Improving on the setting that first caught an orbit: a sharper model, a better delay, and the least force."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from tdas.base.errors import NoSolutionError
+from tdas.base.units import show
+from tdas.controller.catching import Catching
+from tdas.controller.settings import Control
+from tdas.experiment.orbit.holding import OrbitHolder
+from tdas.experiment.orbit.learning import probe_orbit
+from tdas.experiment.orbit.result import describe
+from tdas.experiment.orbit.search import Caught
+from tdas.experiment.steps.circuit import Circuit
+from tdas.experiment.steps.narration import Narrator
+from tdas.experiment.steps.steps import Hold
+
+_HELD_PROBE = 100  # turns
+_SAME_DELAY = 3e-4  # of the period
+_NONINVASIVE = 0.005  # of gain × signal: if more force is left, the delay is matched once more
+_CLEARLY_LESS = 0.8  # of a remaining force; noise alone may account for a smaller change
+_SETTLING, _MEASURED = 20, 10  # periods before the force is measured, and of measuring it
+_STARTS = 3  # from arbitrary states, all of which must catch the orbit
+_LOST = 15  # periods without control, after which the circuit is anywhere on its attractor
+
+
+def sharpen(circuit: Circuit, caught: Caught) -> Caught:
+    """Probe the held orbit: passes so near it make the model precise. Then keep the better of two delays.
+
+    Under a high gain the circuit's period follows the delay and says little, while the model's stays right.
+    """
+    holder, hold = caught.holder, caught.hold
+    with holder.running():
+        holder.recover(hold)
+        record = probe_orbit(circuit, caught.model, _HELD_PROBE, hold)
+    model = dataclasses.replace(caught.model, period=hold.delay).fitted_with(record)
+    if abs(model.period / hold.delay - 1) > _SAME_DELAY:
+        other = hold.changed({"delay": model.period})
+        if _CLEARLY_LESS * remaining_force(holder, other, other) < remaining_force(holder, hold, hold):
+            hold = other
+    return Caught(holder, hold, model)
+
+
+def remaining_force(holder: OrbitHolder, hold: Control, setting: Control) -> float:
+    """Its rms under `setting`, over gain × signal; infinite if the orbit does not stay. `hold` catches the orbit."""
+    with holder.running():
+        if not (holder.recover(hold) and holder.hold(setting, _SETTLING) and holder.is_holding(setting)):
+            return math.inf
+        record = holder.run(setting.delay, Hold(setting, _MEASURED)).record.with_readings()
+    return float(np.sqrt((record.force**2).mean()) / (abs(setting.gain) * record.signal.std()))
+
+
+def least_force(holder: OrbitHolder, hold: Control, setting: Control, narrator: Narrator) -> tuple[Control, float]:
+    """The setting, with its delay matched once more if that helps, and the force that it leaves."""
+    force = remaining_force(holder, hold, setting)
+    if math.isinf(force):
+        raise NoSolutionError(
+            f"The orbit was caught with {describe(setting)} and delay {show(setting.delay, 's', 6)}, but did not "
+            "stay. Try less noise, less latency, or another probe.",
+            "not held",
+        )
+    if force > _NONINVASIVE:
+        with holder.running():
+            matched = holder.match_delay(setting)
+        if matched and (less := remaining_force(holder, matched, matched)) < _CLEARLY_LESS * force:
+            setting, force = matched, less
+    if force > 2 * _NONINVASIVE:
+        narrator.warn(f"A force of {force:.1%} of gain × signal remains: noise, or a deformed orbit.")
+    return setting, force
+
+
+def catches_from_afar(holder: OrbitHolder, setting: Control) -> bool:
+    """Whether the setting finds the orbit when it is switched on at an arbitrary moment, as in a run."""
+    with holder.running():
+        holder.release(_LOST)
+        return bool(holder.attempt(setting, patience=_LOST, wait=False))
+
+
+def catching_table(holder: OrbitHolder, setting: Control, narrator: Narrator) -> Catching | None:
+    """The `[catching]` table, if a run needs it."""
+    if all(catches_from_afar(holder, setting) for _ in range(_STARTS)):
+        return None
+    narrator.warn("The setting can miss the orbit from afar, so [catching] has a run try again at close returns.")
+    return Catching()
