@@ -15,7 +15,7 @@ from tdas.analysis.measurement.free_modes.classification import Loop
 from tdas.analysis.measurement.free_modes.fitting import Fit, fit
 from tdas.analysis.measurement.free_modes.modes import MAX_MODES
 from tdas.analysis.measurement.identification.closed_loop import fit_under_control
-from tdas.analysis.measurement.orbits.stroboscopic_map import close_returns
+from tdas.analysis.measurement.orbits.close_returns import close_returns
 from tdas.analysis.measurement.signals.reading import Reader, Samples, outline
 from tdas.analysis.measurement.signals.stretches import Stretch, find_stretches
 from tdas.analysis.measurement.signals.trace import FEWEST_SAMPLES, Trace, envelope

@@ -9,8 +9,8 @@ from tdas.analysis.comparison.causes import Cause
 from tdas.analysis.comparison.verdict import Assumptions, Prediction, Verdict, allowed_difference
 from tdas.analysis.measurement.free_modes.fitting import Fit
 from tdas.analysis.measurement.free_modes.modes import Mode
+from tdas.analysis.measurement.orbits.close_returns import Return
 from tdas.analysis.measurement.orbits.floquet import Approach
-from tdas.analysis.measurement.orbits.stroboscopic_map import Return
 from tdas.base.arrays import Array
 from tdas.base.display import Rows, Shown, flat
 from tdas.base.files import PathLike, new_file

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from tdas.analysis.measurement.orbits.close_returns import Return, close_returns
 from tdas.analysis.measurement.orbits.local_maps import has_orbit
-from tdas.analysis.measurement.orbits.stroboscopic_map import Return, close_returns
 from tdas.analysis.measurement.signals.period_and_noise import reading_noise
 from tdas.analysis.measurement.signals.record import Record
 from tdas.base.errors import NoSolutionError

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdas.analysis.measurement.orbits.stroboscopic_map import mean_turn
+from tdas.analysis.measurement.orbits.close_returns import mean_turn
 from tdas.analysis.measurement.signals.period_and_noise import autocorrelation, period_of, reading_noise
 from tdas.analysis.measurement.signals.record import Record
 from tdas.analysis.measurement.signals.trace import clipped, white_noise

@@ -13,10 +13,7 @@ orbit, whatever its shape, and near the orbit it grows or decays with the Floque
 import numpy as np
 import scipy
 
-from tdas.analysis.measurement.orbits.close_returns import Return, close_returns, mean_turn
 from tdas.base.arrays import Array, on_even_grid
-
-__all__ = ["Return", "StroboscopicMap", "close_returns", "mean_turn"]
 
 # Denser readings are averaged down to between this many samples a period and twice as many. That saves time and lowers
 # the noise, and still resolves 24 harmonics.

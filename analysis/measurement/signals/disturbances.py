@@ -7,11 +7,8 @@ limit cycle, and this module decides whether it is to be removed.
 import numpy as np
 
 from tdas.analysis.measurement.signals.spectral_lines import Line, find_lines
-from tdas.analysis.measurement.signals.spike_detection import spikes
 from tdas.analysis.measurement.signals.trace import strongest_period
 from tdas.base.arrays import Array, on_even_grid
-
-__all__ = ["Line", "find_lines", "set_aside", "spikes"]
 
 
 def set_aside(time: Array, signal: Array, step: float, is_cycle: bool) -> tuple[Array, list[Line]]:
