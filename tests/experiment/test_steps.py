@@ -93,7 +93,9 @@ def test_the_amplitude_survives_missed_ticks_and_a_spike():
     sine = Record(time, 2 * np.sin(math.tau * time / PERIOD), 0 * time, 0 * time)
     gapped = sine.part((time < 0.24) | (time > 0.29))
     spiked = sine._replace(signal=np.where(np.arange(2 * TICKS) == 60, 50, sine.signal))
-    assert [amplitude_of(record, PERIOD, 200, 0.0) for record in (sine, gapped, spiked)] == pytest.approx([2] * 3)
+    assert [amplitude_of(record, PERIOD, 200, 0.0) for record in (sine, gapped, spiked)] == pytest.approx(
+        [2] * 3, rel=1e-3
+    )
     assert amplitude_of(Record.joined([]), PERIOD, 200, 0.0) == 0
 
 

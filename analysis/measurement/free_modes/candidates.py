@@ -19,7 +19,9 @@ from tdas.analysis.measurement.free_modes.mode_fit import POOR_MISFIT, ModeFit
 from tdas.analysis.measurement.free_modes.subject import SAMPLES_PER_PERIOD, Subject
 from tdas.analysis.measurement.free_modes.trend import trend_of
 from tdas.analysis.measurement.least_squares import PRECISION
-from tdas.analysis.measurement.signals.disturbances import Line, set_aside, spikes
+from tdas.analysis.measurement.signals.disturbances import set_aside
+from tdas.analysis.measurement.signals.spectral_lines import Line
+from tdas.analysis.measurement.signals.spike_detection import spikes
 from tdas.analysis.measurement.signals.trace import (
     FEWEST_SAMPLES,
     Trace,

@@ -32,7 +32,7 @@ from tdas.analysis.measurement.identification.response_model import (
     with_latency,
 )
 from tdas.analysis.measurement.least_squares import Solution
-from tdas.analysis.measurement.signals.disturbances import find_lines
+from tdas.analysis.measurement.signals.spectral_lines import find_lines
 from tdas.base.arrays import Array
 
 _LATENCY_SPACING = math.tau / 12  # between starting points: a twelfth of a period

@@ -25,8 +25,8 @@ from tdas.analysis.measurement.identification.observations import Observations
 from tdas.analysis.measurement.identification.priors import DIRECT_WIDTH, NonlinearPrior
 from tdas.analysis.measurement.identification.regressors import Block, Design, stack
 from tdas.analysis.measurement.least_squares import as_complex, as_real
-from tdas.analysis.measurement.signals.disturbances import Line
 from tdas.analysis.measurement.signals.record import integrate
+from tdas.analysis.measurement.signals.spectral_lines import Line
 from tdas.base.arrays import Array
 
 MOST_STATES = 6
