@@ -5,7 +5,8 @@ from tdas.experiment import plots as _plots  # noqa: F401 (it tells results how 
 from tdas.experiment.description.file import load_experiment
 from tdas.experiment.description.model import Experiment, Loop
 from tdas.experiment.fixed_point.result import Tuning
-from tdas.experiment.offline.analysing import analyze, replay
+from tdas.experiment.offline.analysing import analyze
+from tdas.experiment.offline.replaying import replay
 from tdas.experiment.orbit.result import OrbitTuning
 from tdas.experiment.running.checking import Check, check
 from tdas.experiment.running.result import RunEnded, RunResult
