@@ -18,6 +18,7 @@ from tdas.experiment.description.model import Experiment, Loop
 _OUTDATED = re.compile(r"(?m)^(?:#.*\n)+(?=\[(?:control|plant|orbit)\])|^#.*(?:`tdas tune`|tdas tune THIS).*\n")
 """Comments above the tables that tune replaces, and those that say to run it."""
 _TABLES: dict[str, Any] = {"control": Control, "loop": Loop}
+"""Where a key that lacks its table is looked for, to suggest the full name."""
 
 
 def load_experiment(path: PathLike, overrides: Table | None = None) -> Experiment:
@@ -79,7 +80,8 @@ def parse_override(argument: str) -> tuple[str, Any]:
     key, equals, value = argument.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set {argument} must have the form table.key=value, as in control.gain=2.5.")
-    if "." not in key and (homes := [name for name, kind in _TABLES.items() if key.strip() in keywords(kind)]):
+    homes = [name for name, kind in _TABLES.items() if key.strip() in keywords(kind)]
+    if "." not in key and homes:
         raise InputError(f"--set {argument} needs the key's table. Did you mean {homes[0]}.{key.strip()}={value}?")
     try:
         return key.strip(), tomllib.loads(f"value = {value}")["value"]
@@ -90,7 +92,8 @@ def parse_override(argument: str) -> tuple[str, Any]:
 def write_tuned(source: PathLike, overrides: Table, tuned: Experiment, path: PathLike) -> None:
     """Write the file `source` anew, with the comments that still hold, and with what `tuned` has found."""
     assert tuned.control
-    document: Any = tomlkit.parse(_OUTDATED.sub("", read_toml(Path(source))[1]))
+    _, text = read_toml(Path(source))
+    document: Any = tomlkit.parse(_OUTDATED.sub("", text))
     apply_overrides(document, overrides)
     if (folder := Path(source).absolute().parent) != Path(path).absolute().parent:
         for _, instrument, key in file_references(document):
@@ -105,6 +108,7 @@ def write_tuned(source: PathLike, overrides: Table, tuned: Experiment, path: Pat
         else:
             found[name] = table
     for name, values in found.items():
+        # When control is switched on is the user's choice, so it stays.
         start = {"start": document[name]["start"]} if "start" in document.get(name, {}) else {}
         document.pop(name, None)  # with its comments, which were about other values
         document[name] = tomlkit.table().add(tomlkit.comment("Found by `tdas tune`."))

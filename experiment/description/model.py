@@ -19,6 +19,7 @@ from tdas.experiment.description.stated_orbit import check_orbit
 from tdas.records.recording import Header
 
 MAX_RATE = 1e12
+_MOST_TICKS = 1e12
 OPTIONAL_TABLES = ("control", "plant", "changes", "kicks", "orbit", "tracking", "catching")
 
 
@@ -36,7 +37,9 @@ class Loop:
     watchdog: float | None = None
     """Seconds without a sign of life before the guard takes over. By default 1 s plus four time-outs."""
     cpu: int | None = None
+    """The processor that the loop is kept on."""
     realtime: bool = False
+    """Whether to ask the operating system for real-time priority."""
     max_bad_share: float = 0.1
     """Of the recent ticks, so many may be bad."""
 
@@ -53,7 +56,7 @@ class Loop:
         flag(self.realtime, "loop.realtime")
         if self.cpu is not None:
             whole(self.cpu, "loop.cpu", 0, 4095)
-        if self.rate > MAX_RATE or self.rate * (self.duration or 0) > 1e12:
+        if self.rate > MAX_RATE or self.rate * (self.duration or 0) > _MOST_TICKS:
             raise InputError("loop.rate, or the number of ticks, is over 1e12, the limit. Check the units.")
 
 
@@ -94,7 +97,7 @@ class Experiment:
             raise InputError("Two [[outputs]] name the same channel. Give each its own.")
         if self.changes and self.control is None:
             raise InputError("[[changes]] need a [control] table to start from. Add one.")
-        self.stated_plant()
+        self.stated_plant()  # this and `timeline` raise if their tables are wrong
         if self.orbit is not None:
             check_orbit(self.orbit)
         control, _ = self.timeline()
@@ -112,18 +115,18 @@ class Experiment:
         if not isinstance(values["instruments"], Mapping):
             raise InputError("Head each instrument [instruments.NAME].")
         return cls(
-            build(Loop, values["loop"], "loop"),
-            values["instruments"],
-            [build(Input, channel, "inputs") for channel in values["inputs"]],
-            [build(Output, channel, "outputs") for channel in values["outputs"]],
-            Control.from_table(values["control"]) if "control" in values else None,
-            values.get("plant"),
-            values.get("changes", ()),
-            text,
-            build(Kicks, values["kicks"], "kicks") if "kicks" in values else None,
-            values.get("orbit"),
-            build(Tracking, values["tracking"], "tracking") if "tracking" in values else None,
-            build(Catching, values["catching"], "catching") if "catching" in values else None,
+            loop=build(Loop, values["loop"], "loop"),
+            instruments=values["instruments"],
+            inputs=[build(Input, channel, "inputs") for channel in values["inputs"]],
+            outputs=[build(Output, channel, "outputs") for channel in values["outputs"]],
+            control=Control.from_table(values["control"]) if "control" in values else None,
+            plant=values.get("plant"),
+            changes=values.get("changes", ()),
+            text=text,
+            kicks=build(Kicks, values["kicks"], "kicks") if "kicks" in values else None,
+            orbit=values.get("orbit"),
+            tracking=build(Tracking, values["tracking"], "tracking") if "tracking" in values else None,
+            catching=build(Catching, values["catching"], "catching") if "catching" in values else None,
         )
 
     def to_table(self) -> dict[str, Any]:
@@ -157,7 +160,7 @@ class Experiment:
     def timeline(self) -> tuple[Control, list[tuple[int, Table]]]:
         """The settings at the first tick, and each planned change with its tick."""
         rate = self.loop.rate
-        control = self.control or Control(0.0, 1 / rate, enabled=False)
+        control = self.control or Control(gain=0.0, delay=1 / rate, enabled=False)
         planned: list[tuple[int, Table]] = []
         if control.start and control.enabled:
             planned.append((first_tick(control.start, rate), {"enabled": True}))
@@ -168,7 +171,7 @@ class Experiment:
                 angular(values["cutoff"], "changes.cutoff")
             planned.append((first_tick(positive(values.pop("at"), "s", "changes.at", or_zero=True), rate), values))
         planned.sort(key=lambda step: step[0])
-        later = control
+        later = control  # every setting on the way must be one that the loop can run
         for _, settings in [(0, {}), *planned]:
             later = later.changed(settings)
             later.check(len(self.inputs), rate)
@@ -191,7 +194,10 @@ class Experiment:
         return rig
 
     def warn_of_limits(self) -> None:
-        """Behind a level shift, a safe value at a limit is the full force."""
+        """Warn of an output of one sign whose safe value is at a limit.
+
+        Such an output usually feeds a level shifter, behind which mid-range is no force and a limit is the full force.
+        """
         for output in self.outputs:
             if output.safe_value in output.limits and output.limits[0] * output.limits[1] >= 0:
                 warnings.warn(
@@ -202,8 +208,16 @@ class Experiment:
 
     def header(self, kind: str, **more: Any) -> Header:
         """The header of a log of this experiment."""
-        sides = [[getattr(c, key) for c in side] for side in (self.inputs, self.outputs) for key in ("channel", "unit")]
-        return Header(kind, sides[0], sides[1], sides[2], sides[3], self.to_table(), self.text, **more)
+        return Header(
+            kind,
+            input_names=[port.channel for port in self.inputs],
+            input_units=[port.unit for port in self.inputs],
+            output_names=[port.channel for port in self.outputs],
+            output_units=[port.unit for port in self.outputs],
+            experiment=self.to_table(),
+            experiment_text=self.text,
+            **more,
+        )
 
     def without_control(self) -> "Experiment":
         """A copy that leaves the settings to a procedure."""

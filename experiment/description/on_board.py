@@ -16,15 +16,17 @@ def as_run(experiment: Experiment) -> tuple[Experiment, Units | None]:
         return experiment, None
     if len(drivers) > 1:
         raise InputError("The board runs the law by itself, so it must be the only instrument. Remove the others.")
+    # A tick lasts a whole number of `periods` of the board's timer, each of `top` clock cycles.
     top, periods = timer_for(experiment.loop.rate)
-    units = Units(top, periods, board.supply, experiment.inputs[0], experiment.outputs[0])
+    units = Units(top, periods, supply=board.supply, input=experiment.inputs[0], output=experiment.outputs[0])
     output = units.rounded_output(units.setup(board.plain_setup(top, periods)))
     units, control = dataclasses.replace(units, output=output), experiment.control
-    if control and control.delay * units.rate < 1:  # one tick of the rate that was asked for
+    if control and control.delay * units.rate < 1:  # a delay of one tick must stay so at a rate that was rounded down
         control = control.changed({"delay": 1 / units.rate})
     loop = dataclasses.replace(experiment.loop, rate=units.rate)
     experiment = dataclasses.replace(experiment, loop=loop, outputs=[output], control=control)
     later, planned = experiment.timeline()
     for _, changes in [(0, {}), *planned]:
-        units.step(later := later.changed(changes))
+        later = later.changed(changes)
+        units.step(later)  # raises if the board cannot run this setting
     return experiment, units

@@ -20,7 +20,10 @@ def check_orbit(table: object) -> None:
     """Refuse a table that is wrong on its face. Finding an orbit takes a second, so that waits."""
     if not isinstance(table, dict):
         raise InputError("orbit must be a table. Head it [orbit].")
-    (_equations if "circuit" in table else stated_orbit)(table)
+    if "circuit" in table:
+        _equations(table)
+    else:
+        stated_orbit(table)
 
 
 def stated_orbit(table: Table) -> Orbit:
@@ -28,9 +31,9 @@ def stated_orbit(table: Table) -> Orbit:
     if "circuit" in table:
         return _exact(json.dumps(table))
     check_keys(table, (*_MEASURED, *_OPTIONAL, "circuit"), "orbit", _MEASURED)
-    rate, omega, chi = (
-        quantity(table[key], unit, f"orbit.{key}") for key, unit in zip(_MEASURED[1:], ("1/s", "", ""), strict=True)
-    )
+    rate = quantity(table["growth_rate"], "1/s", "orbit.growth_rate")
+    omega = quantity(table["omega"], "", "orbit.omega")
+    chi = quantity(table["chi"], "", "orbit.chi")
     error = positive(table.get("rate_error", 0), "1/s", "orbit.rate_error", or_zero=True)
     return ApproximateOrbit(positive(table["period"], "s", "orbit.period"), complex(rate, omega), chi, error)
 
@@ -43,12 +46,14 @@ def orbit_lag(table: Table, measured: float, loop_rate: float | None) -> float:
 
 @functools.lru_cache(maxsize=4)
 def _exact(text: str) -> Orbit:
+    """The table comes as JSON, because the cache needs a key that cannot change."""
     table = json.loads(text)
     return ExactOrbit(_equations(table), table["period"])
 
 
 def _equations(table: Table) -> Equations:
-    check_keys(table, table, "orbit", ("circuit", "period", "probe"))
+    """Those of the built-in circuit that the table names. Its other keys are that circuit's parameters."""
+    check_keys(table, table, "orbit", required=("circuit", "period", "probe"))
     positive(table["period"], "s", "orbit.period")
     known = {name: kind for name, kind in CIRCUITS.items() if isinstance(kind, type) and issubclass(kind, Integrated)}
     values = {key: value for key, value in table.items() if key not in ("circuit", "period", "probe", "io_latency")}
@@ -57,7 +62,8 @@ def _equations(table: Table) -> Equations:
     if not circuit.drive_period:
         return Equations(lambda _, x, force: circuit.slope(x, force), lambda x: x[place], circuit.state)
 
+    # A driven circuit keeps the time as its last variable, while `Equations` takes it as an argument.
     def slope(time: float, x: Sequence[float], force: float) -> Sequence[float]:
         return circuit.slope([*x, time], force)[:-1]
 
-    return Equations(slope, lambda x: x[place], circuit.state[:-1], circuit.drive_period)
+    return Equations(slope, lambda x: x[place], circuit.state[:-1], drive_period=circuit.drive_period)

@@ -13,7 +13,7 @@ from tdas.base.tables import choose
 from tdas.drivers.profile import Profile, known_profiles, load_profile
 
 _EXAMPLES = ("wien", "jerk")
-_PARTNERS = {"input": "keysight-34461a", "output": "keysight-33500b"}
+_PARTNERS = {"input": "keysight-34461a", "output": "keysight-33500b"}  # for an instrument that lacks that side
 _WIDEST = {"V": 5.0, "A": 0.005}  # the limits that a file starts with, where the instrument allows more
 _PORT = 'port = "/dev/ttyACM0"     # yours: "COM3" on Windows, "/dev/cu.usbmodem…" on macOS'
 _FILE = """\
@@ -36,6 +36,8 @@ limits = {limits}
 
 
 class _Side(NamedTuple):
+    """An instrument's input or its output."""
+
     channel: str
     unit: str = "V"
     span: Sequence[float] = (-1.0, 1.0)
@@ -43,7 +45,9 @@ class _Side(NamedTuple):
 
 class _Instrument(NamedTuple):
     keys: str
+    """The lines of its table in the file."""
     rate: float
+    """The loop rate to start with, in Hz."""
     input: _Side | None
     output: _Side | None
 
@@ -51,19 +55,22 @@ class _Instrument(NamedTuple):
 _BOARDS = {
     "firmata": _Instrument(
         f'driver = "firmata"\n{_PORT}\nsupply = 5.0              # 3.3 for a 3.3 V board',
-        100,
-        _Side("A0"),
-        _Side("D9", "V", (0, 5)),
+        rate=100,
+        input=_Side("A0"),
+        output=_Side("D9", "V", (0, 5)),
     ),
     "board": _Instrument(
-        f'driver = "board"          # first: tdas flash PORT\n{_PORT}', 10_000, _Side("A0"), _Side("D9", "V", (0, 5))
+        f'driver = "board"          # first: tdas flash PORT\n{_PORT}',
+        rate=10_000,
+        input=_Side("A0"),
+        output=_Side("D9", "V", (0, 5)),
     ),
     "serial": _Instrument(
         f'driver = "serial"\n{_PORT}\nread = "R {{channel}}"      # your sketch\'s commands; read = "" if it streams\n'
         f'write = "W {{channel}} {{value}}"',
-        100,
-        _Side("0"),
-        _Side("0"),
+        rate=100,
+        input=_Side("0"),
+        output=_Side("0"),
     ),
 }
 
@@ -97,7 +104,8 @@ def _example(names: Sequence[str], path: Path, remarks: list[str]) -> str:
     return (folder / f"{names[0]}.toml").read_text(encoding="utf-8")
 
 
-def _for_instruments(names: list[str], remarks: list[str]) -> str:
+def _instruments(names: list[str], remarks: list[str]) -> list[_Instrument]:
+    """One or two, which between them have an input and an output."""
     found = {name: _BOARDS.get(name) or _of_profile(name, load_profile(name)) for name in names}
     if len(names) > 2 or len(found) < len(names):
         raise InputError("Give --for once, or twice: for a meter and for a source.")
@@ -109,39 +117,53 @@ def _for_instruments(names: list[str], remarks: list[str]) -> str:
             remarks.append(
                 f"{names[0]} has no {side}, so a {partner} stands beside it. Name yours with a second --for."
             )
-    parts = list(found.values())
-    meter, source = parts if len(parts) == 2 else parts * 2
-    meter, source = (meter, source) if meter.input and source.output else (source, meter)
+    return list(found.values())
+
+
+def _for_instruments(names: list[str], remarks: list[str]) -> str:
+    parts = _instruments(names, remarks)
+    meter, source = parts[0], parts[-1]
+    if not (meter.input and source.output):
+        meter, source = source, meter
     assert meter.input and source.output
     if len(parts) == 2 and _BOARDS["board"] in parts:
         raise InputError("The board runs the law by itself, so it takes no second instrument.")
-    tables = {"meter": meter, "source": source} if len(parts) == 2 else {"box": meter}
-    low, high = (
-        max(-_WIDEST.get(source.output.unit, 1.0), min(_WIDEST.get(source.output.unit, 1.0), end))
-        for end in source.output.span
-    )
+    meter_name, source_name = ("meter", "source") if len(parts) == 2 else ("box", "box")
+    tables = {meter_name: meter, source_name: source}
+
+    widest = _WIDEST.get(source.output.unit, 1.0)
+    low, high = (max(-widest, min(widest, end)) for end in source.output.span)
     middle = (low + high) / 2
+    # An instrument that also writes is taken to read over the same range, as a 0 to 5 V board does.
     reads_middle = sum(meter.output.span) / 2 if meter.output and meter.output.unit == meter.input.unit else 0.0
-    sides = [
-        {"instrument": name, "channel": side.channel, "unit": side.unit}
-        for name, side in ((next(iter(tables)), meter.input), ([*tables][-1], source.output))
-    ]
+    output_keys = _channel_keys(source_name, source.output)
+    if source.output.unit == "A":
+        output_keys += "scale = 0.001  # one unit of force is 1 mA\n"
     return _FILE.format(
         rate=min(meter.rate, source.rate),
         instruments="\n\n".join(f"[instruments.{name}]\n{instrument.keys}" for name, instrument in tables.items()),
-        input=tomlkit.dumps(sides[0]),
-        output=tomlkit.dumps(sides[1]) + "scale = 0.001  # one unit of force is 1 mA\n" * (source.output.unit == "A"),
+        input=_channel_keys(meter_name, meter.input),
+        output=output_keys,
         centre=float(reads_middle),
         middle=float(middle),
         limits=[float(low), float(high)],
     )
 
 
+def _channel_keys(instrument: str, side: _Side) -> str:
+    return tomlkit.dumps({"instrument": instrument, "channel": side.channel, "unit": side.unit})
+
+
 def _of_profile(name: str, profile: Profile) -> _Instrument:
     path = Path(name).absolute().as_posix() if name.lower().endswith(".toml") else name
     keys = tomlkit.dumps({"driver": "scpi", "profile": path, "resource": profile.resource}).strip() + "  # put in yours"
-    reads = next((_Side([*g.channels, "x"][0], g.unit or "V") for g in profile.inputs), None)
-    sides = [_Side([*g.channels, "x"][0], g.unit or "V", g.range or (-1, 1)) for g in profile.outputs]
-    # A source meter cannot set the quantity that it measures.
-    writes = min(sides, key=lambda side: bool(reads and side[:2] == reads[:2]), default=None)
+    # Each group of channels offers its first. A group that names none gets the placeholder "x".
+    inputs = [_Side(next(iter(group.channels), "x"), group.unit or "V") for group in profile.inputs]
+    outputs = [
+        _Side(next(iter(group.channels), "x"), group.unit or "V", group.range or (-1, 1)) for group in profile.outputs
+    ]
+    reads = inputs[0] if inputs else None
+    # A source meter cannot set the quantity that it measures, so any other output comes first.
+    others = [side for side in outputs if not reads or (side.channel, side.unit) != (reads.channel, reads.unit)]
+    writes = next(iter(others or outputs), None)
     return _Instrument(keys, profile.rate, reads, writes)

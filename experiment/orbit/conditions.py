@@ -1,4 +1,8 @@
-"""Conditions on which a step near a periodic orbit may end early, and the test of whether the orbit is held."""
+"""Conditions on which a step near a periodic orbit may end early, and the test of whether the orbit is held.
+
+A turn is one swing of the signal, and the orbit's period is a whole number of turns. The mismatch is the rms of
+y(t) - y(t - period) over the rms of the signal, so it vanishes on any orbit of that period.
+"""
 
 import math
 from collections.abc import Sequence
@@ -23,6 +27,7 @@ _RETURN_SIZES = (0.75, 1.3)  # the same, for a free signal that may be near the 
 _PHASES = 96  # in a turn, at which the signal is compared with the orbit
 _FEWEST_READINGS = 16
 _TWO_PERIODS = 2.02  # with a little to spare for the interpolation
+_SPARE = 0.3  # periods of readings beyond those asked for, so that the earliest period is whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +52,10 @@ def unbroken(recent: Record, period: float) -> Record:
 
 
 def stroboscopic(readings: Record, period: float, last: float = math.inf) -> StroboscopicMap | None:
-    """Of the `last` so many periods. None if that makes fewer than two."""
+    """The `last` so many periods, each compared with the one before. None if there are fewer than two."""
     readings = unbroken(readings, period)
     if len(readings.time):
-        readings = readings.part(readings.time >= readings.time[-1] - (last + 0.3) * period)
+        readings = readings.part(readings.time >= readings.time[-1] - (last + _SPARE) * period)
     if len(readings.time) < _FEWEST_READINGS or np.ptp(readings.time) < _TWO_PERIODS * period:
         return None
     return StroboscopicMap(readings.time, readings.signal, period)
@@ -62,7 +67,7 @@ def is_on_orbit(seen: StroboscopicMap | None, target: Target, period: float, per
         return False
     divisors = [parts for parts in range(2, target.turns + 1) if target.turns % parts == 0]
     return bool(
-        seen.mismatch[-periods:].max() < ON_ORBIT + 2 * target.floor
+        seen.mismatch[-periods:].max() < ON_ORBIT + 2 * target.floor  # it repeats, as far as the noise lets it
         and abs(seen.own_period(periods) / period - 1) < DRIFT
         and _HELD_SIZES[0] < seen.sizes[-1] / target.size < _HELD_SIZES[1]
         and not any(seen.repeats_within(parts) for parts in divisors)
@@ -83,6 +88,7 @@ def distance_now(recent: Record, target: Target, period: float) -> float:
     count = _PHASES * target.turns
     times = recent.time[-1] + period * np.linspace(-1, 0, count, endpoint=False)
     signal, orbit = np.fft.rfft(np.interp(times, recent.time, recent.signal)), np.fft.rfft(target.shape)
+    # Resample the orbit to `count` points. Then Σ(y - x)² = Σy² + Σx² - 2 Σyx is least where the correlation peaks.
     orbit = np.pad(orbit, (0, len(signal)))[: len(signal)] * count / len(target.shape)
     overlap = np.fft.irfft(signal * orbit.conj(), count).max()  # the largest over all circular shifts
     squares = (np.fft.irfft(signal, count) ** 2).sum() + (np.fft.irfft(orbit, count) ** 2).sum() - 2 * overlap
@@ -96,6 +102,7 @@ def has_escaped(recent: Record, reach: Band, since: float) -> bool:
 
 
 def _escaped_lately(looks: Sequence[Look], recent: Record, target: Target, period: float) -> bool:
+    """Whether the signal was out of reach since the look before the last."""
     periods = looks[-1].periods - (looks[-2].periods if len(looks) > 1 else 0.0)
     return bool(len(recent.time)) and has_escaped(recent, target.reach, recent.time[-1] - periods * period)
 

@@ -26,9 +26,11 @@ class Exponents:
     hold: Control
     """One that is known to catch the orbit."""
     measured: Mode | None
+    """Under `setting`."""
     free: Mode | None
+    """Without control."""
     rates: dict[float, float]
-    """By gain."""
+    """The measured growth rate, in 1/s, under each gain that was tried."""
 
     def orbit_table(self, period: float) -> dict[str, float] | None:
         """The `[orbit]` table: the one-parameter approximation, fitted to the rates. None if too few were measured."""
@@ -48,7 +50,8 @@ class Exponents:
 
 def measure_exponents(caught: Caught, max_gain: float) -> Exponents:
     """Choose between the setting that caught the orbit and the one that the model now prefers, and measure the rest."""
-    holder, hold, plant, size = caught.holder, caught.hold, caught.model.plants[0], caught.model.kick_size
+    holder, hold = caught.holder, caught.hold
+    plant, size = caught.model.plants[0], caught.model.kick_size
     preferred = best_settings(caught.model, max_gain)[0].control.changed({"delay": hold.delay})
     modes = {}
     for setting in [hold] if alike(preferred, hold) else [hold, preferred]:
@@ -71,7 +74,10 @@ def measure_exponents(caught: Caught, max_gain: float) -> Exponents:
 
 
 def with_model_difference(kicked: Mode | None, plant: PeriodicPlant, setting: Control) -> Mode | None:
-    """A kick may hardly stir the slowest mode, which the probe does. So the error allows for the difference."""
+    """Widen the error of a rate from kicks by half of its distance from the model's rate.
+
+    A kick may hardly excite the slowest mode. The random probe, to which the model was fitted, does excite it.
+    """
     if kicked is None:
         return None
     difference = kicked.rate - rate_of(plant, setting)
@@ -79,6 +85,9 @@ def with_model_difference(kicked: Mode | None, plant: PeriodicPlant, setting: Co
 
 
 def merit_at_worst(measured: Mode | None, plant: PeriodicPlant, setting: Control) -> float:
-    """Less is better. A setting that could not be measured is credited with half of its predicted decay."""
+    """The merit of a setting if its rate is one standard error worse than measured. Less is better.
+
+    A setting that could not be measured is credited with half of its predicted decay.
+    """
     rate = measured.rate + measured.rate_error if measured else rate_of(plant, setting) / 2
     return Candidate(rate * setting.delay, setting).merit

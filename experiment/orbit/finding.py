@@ -1,4 +1,8 @@
-"""The first stage: watching the free motion for a close return after the number of turns that was asked for."""
+"""The first stage: watching the free motion for a close return after the number of turns that was asked for.
+
+A turn is one swing of the signal. At a close return the signal nearly repeats itself, because the circuit is passing
+near an unstable periodic orbit. The return's order is the number of turns after which it repeats.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -25,7 +29,9 @@ class Sighting(NamedTuple):
     circuit: Circuit
     """Its period is one turn of the orbit."""
     free: Record
+    """The motion without control."""
     period: float
+    """Of the whole orbit, in s."""
 
 
 def find_orbit(player: Player, turns: int, narrator: Narrator) -> Sighting:
@@ -77,6 +83,11 @@ def period_for(turns: int, returns: Sequence[Return], mean_turn: float) -> float
 def _returns(record: Record) -> list[Return]:
     """The close returns. Where a harmonic has passed for the turn, their orders are counted in true turns."""
     returns = close_returns(record.time, record.signal)
-    if not returns or (swings := returns[0].order) == 1 or has_orbit(record, returns[0].period / swings):
+    if not returns:
+        return returns
+    shortest = returns[0]
+    swings = shortest.order
+    # If no orbit has the period of one swing, then the shortest return is the true turn.
+    if swings == 1 or has_orbit(record, shortest.period / swings):
         return returns
     return [one._replace(order=one.order // swings) for one in returns if one.order % swings == 0]

@@ -36,20 +36,26 @@ _LONGEST_ATTEMPT = 120  # periods
 _PROGRESS = 0.8  # of the least mismatch so far
 _SETTLING = 14  # periods, after a change of the setting
 _MATCHED = 2e-4  # of the period: a smaller correction of the delay is the last
-_FOLLOWING = (0.08, 0.6, 6.0)  # how much of a change of the delay the period fails to follow: least, usual and most
+_LEAST_SLOPE, _USUAL_SLOPE, _MOST_SLOPE = 0.08, 0.6, 6.0  # of delay - period against the delay
 _LARGEST_MOVE = DRIFT / 6  # of the delay, at once; a larger one may lose the orbit
 _MOST_DELAYS, _MOST_CATCHES = 8, 16
 _PATIENCE = 14  # periods without progress, for a setting that has held the orbit before
+_MATCHING_PATIENCE = 20  # the same, when a change of the delay has lost the orbit
+_KEPT, _TIMED = 9, 6  # the last periods under a delay that are looked at, and those that give the circuit's period
+_NEARLY_STEADY = NEAR / 3  # the mismatch below which the signal's own period can be trusted
+_FAR = 3 * NEAR  # the mismatch above which a setting is not left to pull the circuit back
 
 
 def next_delay(tries: Sequence[tuple[float, float]]) -> float:
-    """From delays, each with how much longer the circuit's period was under it: the delay at which both agree.
+    """A secant step towards the delay that equals the circuit's period under it.
 
-    The period follows the delay part of the way, or moves against it. The last three tries show how far.
+    Each try is a delay and its gap, the period less the delay. The slope is that of a straight line through the last
+    three tries. It is 1 if the period ignores the delay, and near 0 if the period follows it closely.
     """
-    least, usual, most = _FOLLOWING
     delays, gaps = (np.array(tries[-3:]) - np.mean(tries[-3:], axis=0)).T
-    slope = min(max(-float(delays @ gaps / (delays @ delays)), least), most) if delays.any() else usual
+    slope = _USUAL_SLOPE
+    if delays.any():
+        slope = min(max(-float(delays @ gaps / (delays @ delays)), _LEAST_SLOPE), _MOST_SLOPE)
     delay, gap = tries[-1]
     return delay + float(np.clip(gap / slope, -_LARGEST_MOVE * delay, _LARGEST_MOVE * delay))
 
@@ -69,8 +75,8 @@ class OrbitHolder:
         shape = model.plants[0].signal
         size = float(shape.std())
         self._circuit, self._period = circuit, model.period
-        floor = math.sqrt(2) * circuit.free.noise / size
-        self._target = Target(model.turns, shape, size, floor, _reach(model.readings.signal))
+        floor = math.sqrt(2) * circuit.free.noise / size  # a difference of two readings has twice the variance
+        self._target = Target(model.turns, shape, size=size, floor=floor, reach=_reach(model.readings.signal))
 
     @property
     def target(self) -> Target:
@@ -113,32 +119,40 @@ class OrbitHolder:
         """
         if wait and not self.is_holding(setting, 2):
             self._await_return(setting.delay)
-        levels, least, last_progress = list[float](), math.inf, 0
-        while len(levels) < min(_LONGEST_ATTEMPT, last_progress + patience) and self.hold(setting, 1):
+        mismatches: list[float] = []  # one for each period so far
+        least, last_progress = math.inf, 0
+        while len(mismatches) < min(_LONGEST_ATTEMPT, last_progress + patience):
+            if not self.hold(setting, 1):
+                return None
             seen = self._last(STEADY + 1, setting)
-            if len(levels) >= STEADY and is_on_orbit(seen, self._target, setting.delay):
+            if len(mismatches) >= STEADY and is_on_orbit(seen, self._target, setting.delay):
                 return setting
-            levels.append(float(seen.mismatch[-1]) if seen else 1.0)
-            if len(levels) >= STEADY and (level := float(np.mean(levels[-STEADY:]))) < _PROGRESS * least:
-                least, last_progress = level, len(levels) if level < NEAR else 0
-            if follow and seen and len(levels) % STEADY == 0 and seen.mismatch[-3:].max() < NEAR / 3:
+            mismatches.append(float(seen.mismatch[-1]) if seen else 1.0)
+            elapsed, lately = len(mismatches), float(np.mean(mismatches[-STEADY:]))
+            if elapsed >= STEADY and lately < _PROGRESS * least:
+                least = lately
+                last_progress = elapsed if lately < NEAR else 0  # far from the orbit, a fall earns no more time
+            if follow and seen and elapsed % STEADY == 0 and seen.mismatch[-3:].max() < _NEARLY_STEADY:
                 setting = setting.changed({"delay": seen.own_period(2)})  # the model gives it only roughly
         return None
 
     def match_delay(self, setting: Control) -> Control | None:
         """Move the delay to the period that the circuit then has (Kittel, Parisi and Pyragas 1995). None if lost."""
-        tries, settling = list[tuple[float, float]](), _SETTLING / (1 - setting.memory / 2)
+        tries: list[tuple[float, float]] = []
+        settling = _SETTLING / (1 - setting.memory / 2)  # a law with memory forgets the old delay more slowly
         for _ in range(_MOST_DELAYS):
-            if not (self.hold(setting, settling) and (self.is_holding(setting) or self.attempt(setting, 20))):
+            if not self.hold(setting, settling):
                 return None
-            seen = self._last(9, setting)
+            if not (self.is_holding(setting) or self.attempt(setting, _MATCHING_PATIENCE)):
+                return None
+            seen = self._last(_KEPT, setting)
             assert seen
-            tries.append((setting.delay, seen.own_period(6) - setting.delay))
+            tries.append((setting.delay, seen.own_period(_TIMED) - setting.delay))
             setting = setting.changed({"delay": next_delay(tries)})
             if len(tries) > 1 and abs(setting.delay / tries[-1][0] - 1) < _MATCHED:
                 break
-        self.hold(setting, 0)
-        if seen := self._last(9, setting):
+        self.hold(setting, 0)  # this only switches over to the last delay
+        if seen := self._last(_KEPT, setting):  # the held orbit shows its size and its noise better than the model
             floor = min(self._target.floor, float(np.median(seen.mismatch)))
             self._target = dataclasses.replace(self._target, size=float(seen.sizes[-1]), floor=floor)
         return setting
@@ -147,7 +161,7 @@ class OrbitHolder:
         """Catch the orbit again, with a setting that has held it before."""
         for periods in range(_SETTLING):  # from nearby, it needs no close return
             # For one period the mismatch still shows what came before.
-            if not self.hold(hold, 1, most_mismatch=3 * NEAR if periods else math.inf):
+            if not self.hold(hold, 1, most_mismatch=_FAR if periods else math.inf):
                 break
             if periods > 1 and self.is_holding(hold, 2):
                 return True
@@ -163,7 +177,9 @@ class OrbitHolder:
         recent = self._circuit.recent
         if not outcome.was_met:
             require_chaos(recent.signal[len(recent.signal) // 2 :], target.size)
-        elif has_escaped(recent, target.reach, since := recent.time[-1] - period):
+            return
+        since = recent.time[-1] - period
+        if has_escaped(recent, target.reach, since):
             # It runs free on a twin of the attractor, as Chua's circuit can, and the twin has such an orbit too.
             twin = _reach(recent.signal[recent.time > since])
             reach = Band(min(target.reach.low, twin.low), max(target.reach.high, twin.high))

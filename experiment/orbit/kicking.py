@@ -1,4 +1,9 @@
-"""Kicking a held circuit briefly away from its orbit, to see how it leaves or returns under some setting."""
+"""Kicking a held circuit briefly away from its orbit, to see how it leaves or returns under some setting.
+
+Near the orbit, the deviation of each period from the one before grows or decays with the leading Floquet exponent.
+The mismatch is that deviation's rms over the orbit's. Kicks and runs are adjusted until it spans the range between
+the noise and the edge of linearity.
+"""
 
 from typing import NamedTuple
 
@@ -13,14 +18,15 @@ from tdas.experiment.orbit.holding import OrbitHolder
 from tdas.experiment.steps.routines import scaled_towards
 from tdas.experiment.steps.steps import Hold, Kick
 
-_WIDTH = 1 / 6  # of a turn
+_WIDTH = 1 / 6  # of a turn: how long a kick lasts
 _EXCURSION = 0.12  # the mismatch that a run should reach: clear of the noise, and still linear
-_STRAYED = 1.4 * NEAR  # and at which it is ended
+_STRAYED = 1.4 * NEAR  # the mismatch at which a run is ended
 _OVERTIME = 0.3  # periods, so that the last one is whole
 _CLEAR = 4.0  # times the noise: a run that stays below this says nothing
 _FADED = 1 / 20  # of its start: a decay has then been followed far enough
 _FREE_KICK = 0.15  # of a kick under control, as without control the deviation grows by itself
 _SHORTEST, _USUAL, _LONGEST = 4, 6, 24  # periods of a run
+_GROWTH_EXTENSION, _DECAY_EXTENSION = 4, 5  # periods that are added, at most, to a run that was too short
 _SPARE = 6  # runs, for finding the right kick
 _RESIZING = 3.0  # from one kick to the next, at most
 
@@ -61,22 +67,26 @@ def kicked_run(holder: OrbitHolder, hold: Control, trial: Control, *, periods: i
     deviations = np.empty((0, 0))
     if seen := stroboscopic(outcome.during(1).with_readings(), period):
         is_near = np.append(seen.mismatch < NEAR, False)
-        deviations = seen.deviations[: int(is_near.argmin())]
+        first_far = int(is_near.argmin())  # the False at the end stands in if the run stayed near
+        deviations = seen.deviations[:first_far]
     return KickedRun(outcome.starts[1], outcome.starts[2], deviations) if holder.recover(hold) else None
 
 
 def next_plan(plan: Plan, levels: Array, floor: float) -> Plan:
-    """Adjust a plan so that its run spans the linear range. `levels` is the mismatch in each period of its last run."""
+    """Adjust a plan so that its run spans the linear range.
+
+    `levels` is the mismatch in each period of its last run, and `floor` the mismatch that noise alone leaves.
+    """
     size, periods = plan
-    if len(levels) < periods - 1:  # it got too far
+    if len(levels) < periods - 1:  # it left the linear range before its end
         return Plan(size / _RESIZING, max(len(levels) + 2, _SHORTEST))
     if levels[-1] > levels[0]:  # a growth: from just above the noise, and for longer if it stayed small
         if levels[-1] < _EXCURSION / _RESIZING:
-            periods += min(periods // 2, _SHORTEST)
+            periods += min(periods // 2, _GROWTH_EXTENSION)
         return Plan(2 * size if levels[0] < 2 * floor else size, periods)
     # A decay: from the edge of the linear range, and for longer if it had not faded.
     if levels[-2:].max() > max(_FADED * levels[0], 2 * floor):
-        periods = min(periods + _USUAL - 1, _LONGEST)
+        periods = min(periods + _DECAY_EXTENSION, _LONGEST)
     return Plan(size * scaled_towards(_EXCURSION, float(levels[:2].max()), 1 / _RESIZING, _RESIZING), periods)
 
 

@@ -24,12 +24,10 @@ from tdas.experiment.steps.steps import Probe
 _FAINTEST, _STRONGEST = 0.001, 0.95  # probes, as shares of the headroom
 _LEAST_RAISE, _MOST_RAISE = 2.0, 4.0  # factors from one probe to the next
 _INSISTING = 1.3  # the least factor after a model that failed
-_EFFECT, _MOST_EFFECT = (
-    0.02,
-    0.1,
-)  # of the signal's rms: what a probe should do in half a turn, hardly noticed
-_ABOVE_NOISE = 15.0  # and the same, over the noise
-_ANSWERS = 5.0  # standard errors of the response, at any one lag
+# A probe's effect is how far it moves the signal in half a turn.
+_EFFECT, _MOST_EFFECT = 0.02, 0.1  # of the signal's rms: the usual effect, and the most that noise may call for
+_ABOVE_NOISE = 15.0  # times the noise: the least effect
+_ANSWERS = 5.0  # standard errors that the response must reach, at any one lag, to count as seen
 _PROBE_TURNS = 40  # of each probe, while its size is sought
 _DRAWS = 32  # plants within the errors of the fit
 _KICK = 0.1  # of the signal's rms: what a kick does to a held orbit, which leaves it in its linear range
@@ -121,7 +119,7 @@ def learn_response(
     """Probe, harder each time, until the signal plainly answers. `free` is a record without control."""
     rms, headroom = float(free.signal.std()), circuit.headroom
     effect = min(max(_EFFECT * rms, _ABOVE_NOISE * circuit.free.noise), _MOST_EFFECT * rms)
-    model = OrbitModel(turns, period, (free,), effect, probe_size=_FAINTEST * headroom)
+    model = OrbitModel(turns, period, records=(free,), effect=effect, probe_size=_FAINTEST * headroom)
     for count in itertools.count():
         say(f"Probing with {100 * model.probe_size / headroom:.2g} % of the output's range.")
         model = model.fitted_with(probe_orbit(circuit, model, _PROBE_TURNS))
@@ -131,7 +129,8 @@ def learn_response(
             return model.with_probe_scaled(factor, headroom)
         if is_at_limit:
             break
-        if not (has_answered and factor < 1):
+        is_strong_enough = has_answered and factor < 1  # the first probe is then repeated as it is
+        if not is_strong_enough:
             model = model.with_probe_scaled(max(factor, _LEAST_RAISE), headroom)
     raise NoSolutionError(
         f"Within half a turn, the signal shows no trace of a random probe of {100 * _STRONGEST:g} % of the "

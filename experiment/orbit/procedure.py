@@ -20,14 +20,14 @@ _RUN_PERIODS = 200  # that the tuned file runs for, unless it has a duration
 def tune_orbit(experiment: Experiment, session: Session, turns: int, narrator: Narrator) -> OrbitTuning:
     """Carry out the stages in `session` for the orbit of so many turns, and return `experiment` completed."""
     circuit, free, period = find_orbit(player_for(session), turns, narrator)  # 1
-    model = learn_response(circuit, free, period, turns, narrator.say)  # 2
+    model = learn_response(circuit, free, period=period, turns=turns, say=narrator.say)  # 2
     caught = catch(circuit, model, narrator)  # 3
     narrator.say(
         f"Holding an orbit of {show(caught.hold.delay, 's', 4)}. Probing it, releasing it, and trying other gains."
     )
     caught = sharpen(circuit, caught)  # 4
     found = measure_exponents(caught, circuit.max_gain)  # 5
-    setting, force = least_force(caught.holder, found.hold, found.setting, narrator)
+    setting, force = least_force(caught.holder, hold=found.hold, setting=found.setting, narrator=narrator)
     catching = catching_table(caught.holder, setting, narrator)  # 6
 
     if table := found.orbit_table(setting.delay):

@@ -17,7 +17,7 @@ from tdas.experiment.steps.circuit import Circuit
 from tdas.experiment.steps.narration import Narrator
 from tdas.experiment.steps.steps import Hold
 
-_HELD_PROBE = 100  # turns
+_HELD_PROBE = 100  # turns for which the held orbit is probed
 _SAME_DELAY = 3e-4  # of the period
 _NONINVASIVE = 0.005  # of gain × signal: if more force is left, the delay is matched once more
 _CLEARLY_LESS = 0.8  # of a remaining force; noise alone may account for a smaller change
@@ -27,9 +27,10 @@ _LOST = 15  # periods without control, after which the circuit is anywhere on it
 
 
 def sharpen(circuit: Circuit, caught: Caught) -> Caught:
-    """Probe the held orbit: passes so near it make the model precise. Then keep the better of two delays.
+    """Probe the held orbit, as readings so near it make the model precise. Then take the model's period as the delay.
 
-    Under a high gain the circuit's period follows the delay and says little, while the model's stays right.
+    Under a high gain the circuit's period follows the delay and says little, while the model's stays right. The old
+    delay is kept only if it leaves clearly less force.
     """
     holder, hold = caught.holder, caught.hold
     with holder.running():
@@ -38,13 +39,18 @@ def sharpen(circuit: Circuit, caught: Caught) -> Caught:
     model = dataclasses.replace(caught.model, period=hold.delay).fitted_with(record)
     if abs(model.period / hold.delay - 1) > _SAME_DELAY:
         other = hold.changed({"delay": model.period})
-        if _CLEARLY_LESS * remaining_force(holder, other, other) < remaining_force(holder, hold, hold):
+        with_other = remaining_force(holder, hold=other, setting=other)
+        with_old = remaining_force(holder, hold=hold, setting=hold)
+        if _CLEARLY_LESS * with_other < with_old:
             hold = other
     return Caught(holder, hold, model)
 
 
 def remaining_force(holder: OrbitHolder, hold: Control, setting: Control) -> float:
-    """Its rms under `setting`, over gain × signal; infinite if the orbit does not stay. `hold` catches the orbit."""
+    """The force's rms under `setting`, over the gain times the signal's rms. It vanishes on a true orbit.
+
+    It is infinite if the orbit does not stay. `hold` is a setting that catches the orbit first.
+    """
     with holder.running():
         if not (holder.recover(hold) and holder.hold(setting, _SETTLING) and holder.is_holding(setting)):
             return math.inf

@@ -16,13 +16,14 @@ class OrbitTuning(Shown):
     """What `tune` found of an orbit. The exponents are Floquet exponents."""
 
     order: int
+    """The number of turns in one period of the orbit."""
     control: Control
     free: Mode | None
     """Of the orbit without control."""
     measured: Mode | None
     """Under the setting."""
     remaining_force: float
-    """Its rms, over the gain times the signal's."""
+    """The force's rms, over the gain times the signal's rms."""
     trials: tuple[tuple[float, float], ...]
     """Each gain that was measured, with its rate."""
     periods: float

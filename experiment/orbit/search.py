@@ -1,4 +1,4 @@
-"""Catching an orbit for the first time: probe the circuit and try the settings that its model recommends, in turns."""
+"""Catching an orbit for the first time: probe the circuit and try the settings that its model recommends, in rounds."""
 
 import math
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from tdas.experiment.steps.narration import Narrator
 
 _ROUNDS = 7
 _ROUND_TURNS = 100  # of probing
-_WORTH_A_TRY = 0.15  # predicted e-folds a period; each round raises it by as much
+_WORTH_A_TRY = 0.15  # e-folds a period: the most predicted growth that is still tried; each round adds as much
 _FAILURE = 0.15  # e-folds a period that a setting is marked down for each time that it failed
 _TRIES = 3  # in a round
 _PATIENCE = 12  # periods without progress
@@ -41,7 +41,8 @@ def catch(circuit: Circuit, model: OrbitModel, narrator: Narrator) -> Caught:
         model = model.fitted_with(probe_orbit(circuit, model, _ROUND_TURNS))
         settings, holder = best_settings(model, circuit.max_gain), OrbitHolder(circuit, model)
         for _ in range(_TRIES):
-            if (candidate := most_promising(settings, failed)).e_folds > rounds * _WORTH_A_TRY:
+            candidate = most_promising(settings, failed)
+            if candidate.e_folds > rounds * _WORTH_A_TRY:
                 break
             narrator.say(f"Trying {describe(candidate.control)}.")
             with holder.running():

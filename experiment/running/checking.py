@@ -1,10 +1,16 @@
-"""What a set of instruments can do: how fast, how late, and up to which circuit frequency."""
+"""What a set of instruments can do: how fast, how late, and up to which circuit frequency.
+
+With the outputs left alone, readings are timed back to back. With a loopback, a wire from the first output to the
+first input, a square wave is written: a straight line through the settled readings gives the gain and the offset, and
+the area above each step response gives the latency.
+"""
 
 import dataclasses
 import itertools
 import time
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +34,22 @@ _SHORTEST_LOOK, _LONGEST_LOOK = 0.5, 2.0  # s of reading; the longer one while t
 _MOST_READINGS = 5000  # back to back
 _OFF_LINE = 0.03  # of the limits' span: a loopback that far from its straight line has not reached a value
 _SLACK = 0.8  # of the rate at which nine ticks in ten would just fit
+_OVERHEAD = 2e-6  # s that a tick is allowed besides its exchanges
+_FEWEST_READINGS, _MANY_CHANGES = 10, 20  # in a look; after so many changes of the value, the shorter look will do
+_QUICK_CHANGES = 20  # the percentile of the intervals between changes that shows the meter's pace
+_SQUARE_WAVE = (0.25, 0.75) * 4  # the levels, as shares of the way from the lower to the upper limit
+_FINER, _FINEST_RATE = 20, 20e3  # the most for timing a step response: times the loop's rate, and in Hz
+_FOLLOWS = 0.1  # of the square wave's rms: the largest scatter of a loopback about its straight line
+_ONE_E_FOLD = 0.37  # of a step is left after one time constant
+_TIME_CONSTANTS = 4  # over which a step response is integrated; more would mostly add noise
+
+
+class _Level(NamedTuple):
+    """The ticks of one level of the square wave, on the first input and output."""
+
+    times: Array
+    reads: Array
+    writes: Array
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,7 +82,8 @@ class Check(Shown):
         lines = [f"{name}: {identity}" for name, identity in self.instruments.items()]
         lines += [f"round trip   {show(self.round_trip, 's')}", f"loop rate    up to {show(self.max_rate, 'Hz')}"]
         lines += [f"I/O latency  {show(self.io_latency, 's')}"]
-        lines += [f"loopback     gain {self.gain:.4g}, offset {self.offset:.3g}"] if self.gain is not None else []
+        if self.gain is not None:
+            lines += [f"loopback     gain {self.gain:.4g}, offset {self.offset:.3g}"]
         return "\n".join([*lines, f"circuits     up to {show(self.max_frequency, 'Hz')}", *self.notes])
 
 
@@ -75,7 +98,8 @@ def check(experiment: Experiment, *, move_outputs: bool = False) -> Check:
     found = _with_outputs(experiment.without_control(), units) if move_outputs else _inputs_only(experiment)
     if units:  # its ticks do not wait for this computer
         latency = 1 / units.rate if found.gain is None else found.io_latency
-        notes = [*found.notes[-1:] * move_outputs, "The board runs the law itself, with a latency of one tick."]
+        notes = found.notes[-1:] if move_outputs else []
+        notes.append("The board runs the law itself, with a latency of one tick.")
         found = dataclasses.replace(found, max_rate=MAX_RATE, io_latency=latency, notes=notes, update_rate=None)
     if found.max_rate < experiment.loop.rate and experiment.loop.clock == "wall":
         found.notes.append(f"loop.rate ({show(experiment.loop.rate, 'Hz')}) is more than this sustains. Lower it.")
@@ -87,7 +111,9 @@ def _inputs_only(experiment: Experiment) -> Check:
     try:
         identities = rig.open(time.perf_counter)
         began, changes = time.perf_counter(), 0
-        while len(spans) < 10 or time.perf_counter() - began < (_SHORTEST_LOOK if changes > 20 else _LONGEST_LOOK):
+        while len(spans) < _FEWEST_READINGS or time.perf_counter() - began < (
+            _SHORTEST_LOOK if changes > _MANY_CHANGES else _LONGEST_LOOK
+        ):
             start = time.perf_counter()
             try:
                 values.append(rig.read()[0])
@@ -95,14 +121,21 @@ def _inputs_only(experiment: Experiment) -> Check:
                 raise InstrumentError(f"{error} If it reads only with its output on, pass --move-outputs.") from None
             spans.append(time.perf_counter() - start)
             times.append(start)
-            changes += len(values) > 1 and values[-1] != values[-2]
+            if len(values) > 1 and values[-1] != values[-2]:
+                changes += 1
             if len(spans) > _MOST_READINGS:
                 time.sleep(0.001)
     finally:
         rig.close()
     read = float(np.median(spans))
     note = "No output was moved, so a write is taken to last as long as a read. --move-outputs measures it."
-    timed = Check(identities, read, _SLACK / (2 * float(np.percentile(spans, 90)) + 2e-6), 1.5 * read, notes=[note])
+    timed = Check(
+        identities,
+        round_trip=read,
+        max_rate=_SLACK / (2 * float(np.percentile(spans, 90)) + _OVERHEAD),  # a tick is a read and a write
+        io_latency=1.5 * read,  # from the middle of the read to the end of the write
+        notes=[note],
+    )
     return _with_update_rate(timed, np.array(times), np.array(values))
 
 
@@ -116,9 +149,9 @@ def _with_update_rate(timed: Check, times: Array, values: Array) -> Check:
             "frequency further: check again with a signal on the input."
         )
         return dataclasses.replace(timed, notes=[*timed.notes, note])
-    if np.percentile(np.diff(changed), 20) < 2:
+    if np.percentile(np.diff(changed), _QUICK_CHANGES) < 2:  # successive readings often differ
         return timed
-    rate = 1 / float(np.percentile(np.diff(times[changed]), 20))
+    rate = 1 / float(np.percentile(np.diff(times[changed]), _QUICK_CHANGES))
     note = (
         f"The reading changed only about {rate:.3g} times a second. Either the meter renews it no faster (shorten its "
         "integration time), or the signal moves too slowly to show more."
@@ -138,47 +171,68 @@ def _force_at(output: Output, share: float) -> float:
 
 
 def _with_outputs(experiment: Experiment, board: Units | None) -> Check:
+    timed, rate = _timed_loop(experiment), experiment.loop.rate
+    if not board:
+        rate = min(timed.max_rate, _FINER * rate, _FINEST_RATE)
+    levels = _square_wave(experiment, rate)
+    found = _loopback(timed, levels, rate)
+    if found.gain is not None:  # the meter's slowness is then part of the latency
+        return found
+    times = np.concatenate([level.times for level in levels])
+    return _with_update_rate(found, times, np.concatenate([level.reads for level in levels]))
+
+
+def _timed_loop(experiment: Experiment) -> Check:
+    """Run the loop with no force, and time its ticks."""
     rate = experiment.loop.rate
     with Session(_paced(experiment, rate)) as session:
         rows = session.acquire(max(0.5, 20 / rate))
+    # A row's time is the middle of its read, and its latency runs from there to the end of the write.
     half_read = rows.time - rows.read("tick") / rate - rows.read("lateness")
-    max_rate = _SLACK / (float(np.percentile(half_read + rows.read("latency"), 90)) + 2e-6)
-    timed = Check(session.identities, 2 * float(np.median(half_read)), max_rate, float(np.median(rows.read("latency"))))
+    return Check(
+        session.identities,
+        round_trip=2 * float(np.median(half_read)),
+        max_rate=_SLACK / (float(np.percentile(half_read + rows.read("latency"), 90)) + _OVERHEAD),
+        io_latency=float(np.median(rows.read("latency"))),
+    )
 
-    fine, output = rate if board else min(max_rate, 20 * rate, 20e3), experiment.outputs[0]
-    steps = list[tuple[Array, Array, Array]]()
-    with Session(_paced(experiment, fine)) as session, session.continuous():
-        for share in (0.25, 0.75) * 4:
+
+def _square_wave(experiment: Experiment, rate: float) -> list[_Level]:
+    """Step the first output up and down, in a loop of `rate` Hz."""
+    output, levels = experiment.outputs[0], list[_Level]()
+    with Session(_paced(experiment, rate)) as session, session.continuous():
+        for share in _SQUARE_WAVE:
             session.retune(bias=_force_at(output, share))
-            rows = session.acquire(max(0.25, 12 / fine))
+            rows = session.acquire(max(0.25, 12 / rate))
             good = np.isfinite(rows.input[:, 0] + rows.output[:, 0])
-            if steps and len(steps[-1][2]):  # on the board, a change begins some ticks into the leg
-                good &= np.logical_or.accumulate(rows.output[:, 0] != steps[-1][2][-1])
-            steps.append((rows.time[good], rows.input[good, 0], rows.output[good, 0]))
-    found = _loopback(timed, steps, fine)
-    if found.gain is None:  # otherwise the meter's slowness is part of the latency
-        return _with_update_rate(found, *(np.concatenate([step[side] for step in steps]) for side in (0, 1)))
-    return found
+            if levels and len(levels[-1].writes):  # on the board, a change begins some ticks into the leg
+                good &= np.logical_or.accumulate(rows.output[:, 0] != levels[-1].writes[-1])
+            levels.append(_Level(rows.time[good], rows.input[good, 0], rows.output[good, 0]))
+    return levels
 
 
-def _loopback(timed: Check, steps: list[tuple[Array, Array, Array]], rate: float) -> Check:
+def _loopback(timed: Check, levels: list[_Level], rate: float) -> Check:
+    """Add the gain, the offset and the true latency, if the input followed the square wave."""
     unwired = dataclasses.replace(
         timed, notes=["The input does not follow the output. Wire one to the other to measure the true latency."]
     )
-    if any(len(times) < 4 for times, _, _ in steps):
+    if any(len(level.times) < 4 for level in levels):
         return unwired
-    late_reads, late_writes = (np.concatenate([step[side][len(step[0]) // 2 :] for step in steps]) for side in (1, 2))
-    gain, offset = np.polyfit(late_writes, late_reads, 1)
-    if not (late_reads - offset - gain * late_writes).std() < 0.1 * abs(gain) * late_writes.std() or not np.ptp(
-        late_reads
-    ):
+    # In the second half of each level, the reading has settled.
+    reads = np.concatenate([level.reads[len(level.times) // 2 :] for level in levels])
+    writes = np.concatenate([level.writes[len(level.times) // 2 :] for level in levels])
+    gain, offset = np.polyfit(writes, reads, 1)
+    follows = (reads - offset - gain * writes).std() < _FOLLOWS * abs(gain) * writes.std()
+    if not (follows and np.ptp(reads)):
         return unwired
     # The area above a step response is its mean delay, a smoothing filter's included.
     lags = []
-    for (_, _, before), (times, reads, writes) in itertools.pairwise(steps):
-        left = (offset + gain * writes[-1] - reads) / (gain * (writes[-1] - before[-1]))
-        end = min(4 * int(np.argmax(left < 0.37)) + 2, len(times))
-        lags.append(np.trapezoid(left[:end], times[:end]))
+    for before, level in itertools.pairwise(levels):
+        final, height = offset + gain * level.writes[-1], gain * (level.writes[-1] - before.writes[-1])
+        left = (final - level.reads) / height  # falls from 1 to 0
+        time_constant = int(np.argmax(left < _ONE_E_FOLD))  # in ticks
+        end = min(_TIME_CONSTANTS * time_constant + 2, len(level.times))
+        lags.append(np.trapezoid(left[:end], level.times[:end]))
     note = f"The latency is good to {show(0.5 / rate, 's')}. Give it as plant.io_latency."
     latency = max(float(np.median(lags)), timed.io_latency)
     return dataclasses.replace(timed, io_latency=latency, gain=float(gain), offset=float(offset), notes=[note])
@@ -202,7 +256,7 @@ def check_conformance(experiment: Experiment, found: Check) -> list[str]:
                     passed.append(f"{name}: {test.__name__.replace('_', ' ')}")
     first, unseen = experiment.outputs[0], list(experiment.outputs)
     if found.gain is not None and found.offset is not None:
-        _require_limits(experiment.without_control(), found.gain, found.offset, found.io_latency)
+        _require_limits(experiment.without_control(), gain=found.gain, offset=found.offset, latency=found.io_latency)
         passed.append(f"{first.instrument}: reaches its limits and returns to safety")
         unseen.remove(first)
     found.notes.extend(
@@ -213,6 +267,7 @@ def check_conformance(experiment: Experiment, found: Check) -> list[str]:
 
 
 def _require_limits(experiment: Experiment, gain: float, offset: float, latency: float) -> None:
+    """Set the first output to each limit and to its safe value, and see through the loopback that it gets there."""
     output, rate = experiment.outputs[0], experiment.loop.rate
     low, high = output.limits
     with Session(_paced(experiment, rate)) as session, session.continuous():

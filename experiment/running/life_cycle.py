@@ -60,7 +60,11 @@ class Interruptions:
             self._end()
 
     def on_signal(self, number: int) -> bool:
-        """Return True if the signal will be passed on later."""
+        """Answer a signal, in the main thread. Return True if it will be passed on later.
+
+        If this thread was at work on the session, the signal waits for that work. Otherwise the session is ended
+        here, once any other thread has let go of it.
+        """
         worker, repeated, state = self._worker, self.signal is not None, self._state()
         if worker is None and number == SIGINT and state in (State.READY, State.PAUSED):
             return False  # the outputs are safe, and an interrupted notebook cell may want to go on

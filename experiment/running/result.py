@@ -7,6 +7,8 @@ from tdas.base.errors import TdasError
 from tdas.base.units import show
 from tdas.records.timing import missed_share
 
+_MANY_MISSED = 0.05  # of the ticks
+
 
 @dataclass(frozen=True, repr=False)
 class RunResult(Shown):
@@ -42,10 +44,14 @@ class RunResult(Shown):
         if self.jitter.get("max"):
             late = ", ".join(f"{name} {show(value, 's')}" for name, value in self.jitter.items())
             lines += [f"I/O latency {show(self.io_latency, 's')}; ticks late by {late}"]
-        if missed_share(self.ticks, self.missed) > 0.05:
+        if missed_share(self.ticks, self.missed) > _MANY_MISSED:
             lines += ["Over 5 % of the ticks were missed. Lower loop.rate; `tdas check` shows what is possible."]
         lines += [f"safe value of {name}: {how}" for name, how in self.confirmed.items()]
-        return "\n".join([*lines, *filter(None, [self.message, self.path and f"log: {self.path}"])])
+        if self.message:
+            lines += [self.message]
+        if self.path:
+            lines += [f"log: {self.path}"]
+        return "\n".join(lines)
 
 
 class RunEnded(TdasError):

@@ -1,6 +1,8 @@
 """A run in progress: open instruments, a log, and an engine that is advanced in legs.
 
-Between legs the outputs rest at their safe values. However a session ends, they are left there.
+A leg is one call of `advance` or `acquire`. Between legs the outputs rest at their safe values. However a session
+ends, they are left there. The keeper is the process that writes the log, and the guard is the one that makes the
+outputs safe if this one is killed.
 """
 
 import contextlib
@@ -42,6 +44,7 @@ from tdas.experiment.running.settings_in_force import Cue, SettingsInForce
 from tdas.records.recording import Recording
 
 _LOGGED_BAD_TICKS = 500  # later ones are only counted, so that they cannot crowd out other events
+_WATCHDOG_MARGIN, _WATCHDOG_TIMEOUTS = 1, 4  # the default watchdog: so many seconds, plus so many time-outs
 
 
 @dataclass(frozen=True)
@@ -91,17 +94,21 @@ class Session:
         self._path = out if out is None or resuming else require_new(out, ".h5")
         self.recorder = Recorder(len(experiment.inputs), loop.rate)
         samples, first = self.recorder.samples, options.resume_at or 0
-        self.board = BoardEngine(rig, units, control, samples, self.log_event, first) if units else None
-        self.engine: Engine = self.board or HostEngine(
-            options.clock or (VirtualClock() if loop.clock == "virtual" else WallClock()),
-            loop.rate,
-            rig,
-            Feedback(control, loop.rate, experiment.inputs, experiment.outputs),
-            samples,
-            BadTicks(loop.max_bad_ticks, loop.max_bad_share, self._log_bad_tick),
-            first,
+        self.board = (
+            BoardEngine(rig, units, control, ring=samples, log=self.log_event, first_tick=first) if units else None
         )
-        self._settings = SettingsInForce(control, self.engine, len(experiment.inputs), loop.rate, self.log_event)
+        self.engine: Engine = self.board or HostEngine(
+            clock=options.clock or (VirtualClock() if loop.clock == "virtual" else WallClock()),
+            rate=loop.rate,
+            rig=rig,
+            feedback=Feedback(control, loop.rate, experiment.inputs, experiment.outputs),
+            ring=samples,
+            bad_ticks=BadTicks(loop.max_bad_ticks, loop.max_bad_share, self._log_bad_tick),
+            first_tick=first,
+        )
+        self._settings = SettingsInForce(
+            control, self.engine, channels=len(experiment.inputs), rate=loop.rate, log=self.log_event
+        )
         tracker = Tracker(experiment.tracking, loop.rate) if experiment.tracking else None
         self._catcher = Catcher(experiment.catching, loop.rate) if experiment.catching else None
         self._overseers = [overseer for overseer in (tracker, self._catcher) if overseer]
@@ -324,7 +331,8 @@ class Session:
         experiment, drivers = self.experiment, rig.drivers
         real = {name: spec for name, spec in experiment.instruments.items() if not drivers[name].simulated}
         inputs, outputs = ([(name, dataclasses.astuple(port)) for name, port in side] for side in experiment.wiring)
-        watchdog = experiment.loop.watchdog or 1 + 4 * max(driver.timeout for driver in drivers.values())
+        timeout = max(driver.timeout for driver in drivers.values())
+        watchdog = experiment.loop.watchdog or _WATCHDOG_MARGIN + _WATCHDOG_TIMEOUTS * timeout
         return {
             "path": None if self._path is None else os.path.abspath(self._path),
             "instruments": {

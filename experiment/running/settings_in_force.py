@@ -52,11 +52,17 @@ class SettingsInForce:
         begun, changes = list[float](), []
         for cue in cues:
             control, done = self._next(cue.changes)
-            changes.append(Change(control, [done, lambda: begun.append(board.tick / self._rate)], None, *cue[1:]))
+            on_start = [done, lambda: begun.append(board.tick / self._rate)]
+            changes.append(Change(control, done=on_start, after=cue.after, probe=cue.probe))
         board.play(changes)
         return begun
 
     def _next(self, changes: Table) -> tuple[Control, Callable[[], None]]:
+        """The settings for the engine, and a function that logs them once they have begun.
+
+        Besides fields of `Control`, `changes` may hold "tracking", a delay that the tracker has chosen, or "kick", a
+        force that is added to the bias until the next "kick".
+        """
         if "tracking" in changes:
             self.control = self.checked({"delay": changes["tracking"]})
         elif settings := {key: value for key, value in changes.items() if key != "kick"}:

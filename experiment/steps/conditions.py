@@ -30,7 +30,7 @@ class Condition(Protocol):
 
     @property
     def every(self) -> float:
-        """The periods between two looks."""
+        """The periods between two looks. A `Look` is taken that often, and then `is_met` is asked."""
 
     def is_met(self, looks: Sequence[Look], recent: Record) -> bool:
         """Whether to stop, given all the looks of this step and the latest readings."""

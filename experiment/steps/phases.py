@@ -21,6 +21,7 @@ class Phase:
     """None has the law off."""
     ticks: int
     waveform: Literal["constant", "pulse", "random", "square"] = "constant"
+    """Of the added force. A pulse is constant too, but is logged as a kick and ends with its phase."""
     size: float = 0.0
     """Of the force that is added to the law's."""
     chip: float = 0.0
@@ -31,7 +32,7 @@ class Phase:
 
 
 def phase_of(step: Step, ticks_per_period: float, headroom: float) -> Phase:
-    """A step of any length above zero lasts for at least a tick."""
+    """Count a step in ticks. One of any length above zero lasts for at least a tick."""
 
     def ticks(periods: float) -> int:
         return max(round(periods * ticks_per_period), 1) if periods else 0
@@ -43,10 +44,19 @@ def phase_of(step: Step, ticks_per_period: float, headroom: float) -> Phase:
             return Phase(None, ticks(step.max_periods), size=step.bias, band=step.within, until=step.until)
         case Kick():
             size = math.copysign(min(abs(step.size), STRONGEST_KICK * headroom), step.size)
-            return Phase(step.setting, ticks(step.periods), "pulse", size)
+            return Phase(step.setting, ticks(step.periods), waveform="pulse", size=size)
         case Probe():
             chip = ticks(1 / CHIPS_PER_PERIOD)
-            return Phase(step.setting, ticks(step.periods), "random", step.size, chip=chip, band=step.within)
+            return Phase(
+                step.setting, ticks(step.periods), waveform="random", size=step.size, chip=chip, band=step.within
+            )
         case Shake():
-            chip_length = ticks_per_period / 2
-            return Phase(step.setting, ticks(step.max_periods), "square", step.size, chip_length, band=step.within)
+            half_period = ticks_per_period / 2
+            return Phase(
+                step.setting,
+                ticks(step.max_periods),
+                waveform="square",
+                size=step.size,
+                chip=half_period,
+                band=step.within,
+            )

@@ -1,9 +1,9 @@
 """Timing phases on an engine: this computer's loop, or a board. They are the only code here that touches a session.
 
-The caller keeps the session `continuous` around its steps, so nothing slow may happen here.
+A phase is a step counted in ticks. The caller keeps the session `continuous` around its steps, so the loop is
+running and nothing slow may happen here.
 """
 
-import itertools
 import math
 import random
 from abc import ABC, abstractmethod
@@ -88,7 +88,15 @@ class Player(ABC):
         starts, looks, was_met = self._play(phases, scales)
         record, self._pieces = Record.joined(self._pieces), []
         amplitude = amplitude_of(self._recent, scales.period, self.rate, scales.noise)
-        return Outcome(record, tuple(starts), tuple(looks), was_met, amplitude, self._saturated, self._slewing)
+        return Outcome(
+            record,
+            starts=tuple(starts),
+            looks=tuple(looks),
+            was_met=was_met,
+            amplitude=amplitude,
+            saturated=self._saturated,
+            slewing=self._slewing,
+        )
 
     @abstractmethod
     def _play(self, phases: Sequence[Phase], scales: Scales) -> tuple[list[float], list[Look], bool]:
@@ -96,7 +104,7 @@ class Player(ABC):
 
     def _changes(self, phase: Phase, bias: float) -> Table:
         """What must change in the session for a phase to be in force, with a constant force `bias`."""
-        wanted = phase.setting or self._setting
+        wanted = phase.setting or self._setting  # with the law off, the other settings stay as they are
         values = vars(wanted) | {"enabled": phase.setting is not None and wanted.enabled, "bias": bias}
         changes = {key: value for key, value in values.items() if key != "start" and value != vars(self._setting)[key]}
         if changes:
@@ -137,9 +145,15 @@ class Player(ABC):
     def _wait(
         self, phase: Phase, scales: Scales, stride: float, is_over: Callable[[int], bool] = lambda _: False
     ) -> tuple[list[Look], bool]:
-        """Run a phase that is in force to its end, `stride` ticks at a time. `is_over` hears of the new readings."""
+        """Run a phase that is in force to its end, `stride` ticks at a time.
+
+        After each stride, `is_over` is given the number of new readings, and may end the phase. Return the looks that
+        were taken for the phase's condition, and whether that was met.
+        """
         engine, per_period = self.session.engine, scales.period * self.rate
-        start, looks, unseen, last_look = engine.tick, list[Look](), 0, engine.tick
+        start = last_look = engine.tick
+        looks: list[Look] = []
+        unseen = 0  # readings since the last look
         while (left := start + phase.ticks - engine.tick) > 0:
             newest = self._advance(round(min(stride, left)), scales)
             unseen += newest
@@ -166,9 +180,11 @@ class HostPlayer(Player):
         starts, looks, was_met = [], list[Look](), False
         for phase in phases:
             starts.append(self.session.time)
-            if phase.waveform in ("random", "square"):
-                self._alternate(phase, scales)
-                looks, was_met = [], False
+            looks, was_met = [], False
+            if phase.waveform == "random":
+                self._random_signs(phase, scales)
+            elif phase.waveform == "square":
+                self._square_wave(phase, scales)
             else:
                 looks, was_met = self._keep(phase, scales)
         if phases[-1].waveform != "constant":  # only the setting stays in force
@@ -182,26 +198,31 @@ class HostPlayer(Player):
     def _keep(self, phase: Phase, scales: Scales) -> tuple[list[Look], bool]:
         """Run a phase whose added force is constant."""
         self._apply(phase, bias=phase.size if phase.waveform == "constant" else 0.0)
-        periods = min(1 / _BAND_CHECKS if phase.band else math.inf, phase.until.every if phase.until else math.inf)
-        stride = periods * scales.period * self.rate
+        between_band_checks = 1 / _BAND_CHECKS if phase.band else math.inf
+        between_looks = phase.until.every if phase.until else math.inf
+        stride = min(between_band_checks, between_looks) * scales.period * self.rate
         return self._wait(phase, scales, stride, lambda newest: self._is_outside(phase.band, newest, scales))
 
-    def _alternate(self, phase: Phase, scales: Scales) -> None:
-        """Run a phase whose added force changes its sign, at random or in turn."""
+    def _random_signs(self, phase: Phase, scales: Scales) -> None:
+        """Draw the force's sign anew for each chip. There is no force while the signal is outside the band."""
         engine, is_outside = self.session.engine, False
-        start = engine.tick
-        for count in itertools.count(1):
-            if engine.tick >= start + phase.ticks:
+        end = engine.tick + phase.ticks
+        while engine.tick < end:
+            self._apply(phase, bias=0.0 if is_outside else self._signs.choice((-phase.size, phase.size)))
+            newest = self._advance(round(phase.chip), scales)
+            is_outside = self._is_outside(phase.band, newest, scales)
+
+    def _square_wave(self, phase: Phase, scales: Scales) -> None:
+        """Reverse the force after each chip, until the time is up or the signal leaves the band."""
+        engine = self.session.engine
+        start, count = engine.tick, 0
+        while engine.tick < start + phase.ticks:
+            count += 1
+            self._apply(phase, bias=phase.size * (-1) ** count)
+            ticks = round(start + count * phase.chip - engine.tick)  # from the start, or rounding would detune the wave
+            newest = self._advance(ticks, scales)
+            if self._is_outside(phase.band, newest, scales):
                 return
-            if phase.waveform == "random":
-                self._apply(phase, bias=0.0 if is_outside else self._signs.choice((-phase.size, phase.size)))
-                ticks = round(phase.chip)
-            elif is_outside:
-                return
-            else:
-                self._apply(phase, bias=phase.size * (-1) ** count)
-                ticks = round(start + count * phase.chip - engine.tick)  # rounding must not detune the wave
-            is_outside = self._is_outside(phase.band, self._advance(ticks, scales), scales)
 
 
 class BoardPlayer(Player):
@@ -222,8 +243,9 @@ class BoardPlayer(Player):
         return starts, *self._wait(last, scales, stride)
 
     def _cue(self, phase: Phase, after: int) -> Cue:
+        """A phase as the board takes it. It begins `after` so many ticks of the one before."""
         changes = self._changes(phase, bias=phase.size if phase.waveform == "constant" else 0.0)
-        window = phase.band and (phase.band.low, phase.band.high)
+        window = (phase.band.low, phase.band.high) if phase.band else None
         if phase.waveform == "random":
             return Cue(changes, after, units.Probe(phase.size, phase.chip, window=window))
         if phase.waveform == "square":

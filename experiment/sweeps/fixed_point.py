@@ -1,4 +1,9 @@
-"""Measuring one setting at a fixed point, stable or not: hold, shake, switch over, and switch back in time."""
+"""Measuring one setting at a fixed point, stable or not: hold, shake, switch over, and switch back in time.
+
+A setting that is known to work holds the circuit at rest. A square wave shakes it up to a small amplitude. The setting
+under test then runs until the signal has faded, or is about to leave the linear range, and the holding setting takes
+over again. The exponent is fitted later, from the log.
+"""
 
 import math
 from typing import NamedTuple
@@ -15,7 +20,7 @@ from tdas.experiment.running.session import Session
 from tdas.experiment.steps.circuit import Circuit, FreeMotion, require_headroom
 from tdas.experiment.steps.conditions import Below
 from tdas.experiment.steps.levels import amplitude_of
-from tdas.experiment.steps.players import player_for
+from tdas.experiment.steps.players import Outcome, player_for
 from tdas.experiment.steps.routines import NOISE_MARGIN, kick_repeatedly, next_shake, settle, shake_to
 from tdas.experiment.steps.steps import Hold
 from tdas.experiment.steps.watching import watch
@@ -28,12 +33,15 @@ _LONG_DECAY = 200.0  # times the noise: a decay from there is long enough
 _DECAYED = 1 / 5  # of the starting amplitude
 _FADED = 1e-3  # of the starting amplitude
 _SHORTEST_GROWTH = 3  # periods, after the delay
-_SHORTEST_RUN, _QUICK_RUN, _LONGEST_RUN = 8, 10, 24  # periods, after `_DELAYS` delays
 _DELAYS = 4  # that a setting needs to show its slowest mode
+_SHORTEST_RUN, _QUICK_RUN, _LONGEST_RUN = 8, 10, 24  # periods, after those delays
+_RECOVERABLE = 3  # times the holding setting's linear range: from further out the circuit might not come back
+_AT_REST = 20  # how many times smaller than that range the amplitude must be, for the centre to be measured
+_QUIETEST = 1.5  # times the noise: the least amplitude that is waited for
 _KICKS = 5
 _MOST_SHAKES = 12
 _LONGEST_SETTLING = 150  # periods
-_LOST = 0.3  # of the free amplitude
+_LOST = 0.3  # of the free amplitude: a holding setting that leaves more has failed
 
 
 def holding_setting(experiment: Experiment) -> Control:
@@ -44,7 +52,7 @@ def holding_setting(experiment: Experiment) -> Control:
         return control.changed({"enabled": True})
     if stated is None:
         raise InputError("A setting must hold the circuit between points. Add [control], or run `tdas tune` first.")
-    control = control or Control(0.0, 1.0)
+    control = control or Control(gain=0.0, delay=1.0)  # only its other fields count
     found = design(Model.of(stated.plant, control, experiment.loop.rate, stated.io_latency or 0.0))
     return control.changed({"gain": found.gain, "delay": found.delay, "enabled": True})
 
@@ -57,6 +65,7 @@ class Point(NamedTuple):
     stop: int
     record: Record
     kicked: bool
+    """Whether the record holds the answers to several kicks, and not one growth or decay."""
 
 
 class _Run(NamedTuple):
@@ -92,7 +101,7 @@ class PointMeter:
         free, setting = circuit.free, self._hold.changed({"gain": gain, "delay": delay})
         cap = min(
             largest_amplitude(free, circuit.headroom, setting),
-            3 * largest_amplitude(free, circuit.headroom, self._hold),  # from further out it might not come back
+            _RECOVERABLE * largest_amplitude(free, circuit.headroom, self._hold),
         )
         run = self._run(circuit, setting, cap, _USUAL_START)
         if run.has_decayed and run.level < _LONG_DECAY * free.noise:  # start louder, to see more of the decay
@@ -109,9 +118,10 @@ class PointMeter:
         return _point(record, circuit.rate, kicked=True)
 
     def _first_look(self) -> Circuit:
+        """Watch the free circuit, no further than the holding setting can undo, and find its centre at rest."""
         player = player_for(self._session)
         circuit, _ = watch(player, ceiling=2 * player.headroom / abs(self._hold.gain))
-        self._settle(circuit, largest_amplitude(circuit.free, circuit.headroom, self._hold) / 20)
+        self._settle(circuit, largest_amplitude(circuit.free, circuit.headroom, self._hold) / _AT_REST)
         at_rest = circuit.run(Hold(self._hold, 2)).record.with_readings()
         return circuit.knowing(centre=float(at_rest.signal.mean()))
 
@@ -125,7 +135,7 @@ class PointMeter:
             until=Below(max(free.noise, _FADED * level), after=delays + _SHORTEST_RUN),
             within=free.band(cap + NOISE_MARGIN * free.noise),
         )
-        for _ in range(_MOST_SHAKES):
+        for _ in range(_MOST_SHAKES):  # until a shake is strong enough
             self._settle(circuit, level / 2)
             size = min(self._shake * level, circuit.headroom)
             outcome = circuit.run(shake_to(circuit, hold, level, size), trial, Hold(hold))
@@ -135,17 +145,12 @@ class PointMeter:
             self._shake = better / level
             if is_there or reached > level / 2 or size >= circuit.headroom:
                 break
-        record = outcome.during(1)
-        periods = (outcome.starts[2] - outcome.starts[1]) / free.period
-        readings = record.with_readings()
-        has_decayed = amplitude_of(readings, free.period, circuit.rate, free.noise) < _DECAYED * level
-        early = readings.part(readings.time < outcome.starts[1] + (delays + _QUICK_RUN) * free.period)
-        is_gone = amplitude_of(early, free.period, circuit.rate, free.noise) < max(free.noise, _FADED * level)
-        return _Run(_point(record, circuit.rate, kicked=False), level, periods, has_decayed, has_decayed and is_gone)
+        return _run_of(outcome, circuit, level, delays)
 
     def _settle(self, circuit: Circuit, level: float) -> None:
+        """Bring the amplitude down to `level` with the holding setting. Raises `NoSolutionError` if that is lost."""
         free, hold = circuit.free, self._hold
-        level = max(level, 1.5 * free.noise)
+        level = max(level, _QUIETEST * free.noise)
         left = settle(circuit, hold, level=level, max_periods=_LONGEST_SETTLING).amplitude
         if left > max(level, _LOST * free.amplitude) and not free.is_stable:
             raise NoSolutionError(
@@ -153,6 +158,23 @@ class PointMeter:
                 "fixed point. Put one that does in [control]; `tdas tune` finds it.",
                 "not held",
             )
+
+
+def _run_of(outcome: Outcome, circuit: Circuit, level: float, delays: float) -> _Run:
+    """Describe the trial in the outcome of a shake, a trial and a hold. Its first `delays` periods are a transient."""
+    free, record = circuit.free, outcome.during(1)
+    start, stop = outcome.starts[1], outcome.starts[2]
+    readings = record.with_readings()
+    has_decayed = amplitude_of(readings, free.period, circuit.rate, free.noise) < _DECAYED * level
+    early = readings.part(readings.time < start + (delays + _QUICK_RUN) * free.period)
+    is_gone = amplitude_of(early, free.period, circuit.rate, free.noise) < max(free.noise, _FADED * level)
+    return _Run(
+        _point(record, circuit.rate, kicked=False),
+        level,
+        periods=(stop - start) / free.period,
+        has_decayed=has_decayed,
+        is_quick=has_decayed and is_gone,
+    )
 
 
 def _level(free: FreeMotion, cap: float, share: float) -> float:

@@ -13,13 +13,17 @@ _SETTLING, _RUN = 8, 16  # periods on the held orbit, and under each setting
 
 
 class OrbitMeter:
-    """The caller keeps `running` around `measure`. `hold` is a setting that catches the orbit."""
+    """Measures settings one after another. `hold` is a setting that catches the orbit.
+
+    Building one watches and probes the circuit, to learn the orbit's shape and the size of a kick. The caller keeps
+    `running` around `measure`.
+    """
 
     def __init__(self, session: Session, hold: Control) -> None:
         with session.continuous():
             circuit, free = watch_chaos(player_for(session))
         turns = max(round(hold.delay / circuit.free.period), 1)
-        model = learn_response(circuit, free, hold.delay, turns, session.note)
+        model = learn_response(circuit, free, period=hold.delay, turns=turns, say=session.note)
         self._hold, self._rate, self._kick = hold, circuit.rate, model.kick_size
         self._holder = OrbitHolder(circuit, model)
         self.running = self._holder.running

@@ -41,10 +41,10 @@ def sweep(
         setting = hold.changed({"gain": gain, "delay": delay})
         setting.check(len(experiment.inputs), bare.loop.rate)
         if units:
-            units.step(setting)
+            units.step(setting)  # raises if the board cannot run it
     done, resume_at = _already_done(Path(out), bare, grid)
     with (
-        Session(bare, out, options=SessionOptions("sweep", grid, resume_at)) as session,
+        Session(bare, out, options=SessionOptions("sweep", notes=grid, resume_at=resume_at)) as session,
         contextlib.ExitStack() as stack,
     ):
         on_orbit = OrbitMeter(session, hold) if experiment.orbit else None  # it pauses the loop to compute
@@ -61,7 +61,7 @@ def sweep(
 
 
 def _with_defaults(table: dict[str, Any]) -> dict[str, Any]:
-    """With the keys that an earlier release did not write."""
+    """A logged experiment with defaults for the `[loop]` keys that an earlier release did not write."""
     return {**table, "loop": to_table(Loop(**table["loop"]))}
 
 
@@ -75,7 +75,7 @@ def _already_done(path: Path, experiment: Experiment, grid: dict[str, Any]) -> t
         if log is None or log.header.kind != "sweep":
             require_new(path)
             return set(), None
-        table = json.loads(json.dumps(experiment.to_table(), default=str))
+        table = json.loads(json.dumps(experiment.to_table(), default=str))  # as a log's header would hold it
         if (log.header.notes, _with_defaults(log.header.experiment)) != (grid, table):
             raise InputError(
                 f"{path} holds a sweep with another grid or experiment. "
