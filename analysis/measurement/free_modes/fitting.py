@@ -92,6 +92,7 @@ def fit(
     The linear stretch is found unaided, unless `whole` asks for all samples. `saturated` marks samples at which
     the loop was not linear. `loop` says that the circuit ran free or under control, with no other drive on it.
 
+    >>> import numpy as np
     >>> t = np.linspace(0, 10, 500)
     >>> round(fit(t, 2 + np.exp(-0.4 * t) * np.cos(5 * t)).measured.rate, 6)
     -0.4
