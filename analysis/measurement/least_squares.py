@@ -216,3 +216,16 @@ def as_complex(parts: Array, turning: Array) -> Array:
     coefficients = parts[..., :count].astype(complex)
     coefficients[..., turning] += 1j * parts[..., count : count + turning.sum()]
     return coefficients
+
+
+def triangle_of(columns: Array) -> Array:
+    """R of the QR factorisation. It has the same products of columns, in few rows, and is never singular."""
+    lengths = np.linalg.norm(columns, axis=0)
+    ridge = np.diag(np.where(lengths > 0, _RIDGE * lengths, 1.0))
+    return np.asarray(np.linalg.qr(np.vstack((columns, ridge)), mode="r"))
+
+
+def solve(matrix: Array, target: Array) -> Array:
+    """The least-squares coefficients. A column of zeros gets zero."""
+    triangle = triangle_of(np.column_stack((matrix, target)))
+    return np.asarray(scipy.linalg.solve_triangular(triangle[:-1, :-1], triangle[:-1, -1], check_finite=False))

@@ -1,71 +1,136 @@
-"""Stage 4: identifying the held circuit. It is probed and released near its fixed point, until two rounds agree.
+"""Stage 4: identifying the held circuit. Neither steadiness nor linearity is assumed.
 
-The amplitude is as low as the noise allows. It is halved if the circuit is not yet linear there. Rounds that disagree
-show a slow gain control, such as a lamp or a JFET, which is then given time to recover.
+1. Rounds are repeated, with ever longer waits between them, until the growth rate rests.
+2. The amplitude is halved until the growth rate no longer depends on it.
+3. The rounds that remain are fitted together. More and louder ones are added if the error is still large.
+4. A plain release, fitted as a free mode, must confirm the growth rate.
 """
 
+import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from tdas.analysis.measurement.identification.identified_plant import Identified, identify
+from tdas.analysis.measurement.free_modes.fitting import fit
+from tdas.analysis.measurement.identification.identified_plant import identify, identify_again
+from tdas.analysis.measurement.identification.plant_description import Identified
+from tdas.analysis.measurement.least_squares import SIGNIFICANT
 from tdas.analysis.measurement.signals.record import Record
+from tdas.analysis.prediction.design import rough_setting
+from tdas.analysis.prediction.spectrum import leading_exponent
+from tdas.base.errors import NoSolutionError
+from tdas.base.units import show
 from tdas.controller.settings import Control
+from tdas.experiment.fixed_point import recovery
 from tdas.experiment.fixed_point.probing import force_for
-from tdas.experiment.fixed_point.quenching import LONGEST_HOLD, NEARLY_HELD, Quenching
+from tdas.experiment.fixed_point.quenching import Quenching
+from tdas.experiment.fixed_point.rounds import ROUND_PERIODS, Excitation, come_to_rest, release_plainly, run_round
 from tdas.experiment.steps.circuit import Circuit
-from tdas.experiment.steps.conditions import Below
 from tdas.experiment.steps.narration import Narrator
-from tdas.experiment.steps.routines import Rest, measure_rest, scaled_towards, settle
-from tdas.experiment.steps.steps import Hold, Kick, Probe, Release
+from tdas.experiment.steps.routines import Rest
 
 _ABOVE_REST = 70.0  # the amplitude over the rms at rest; that gives the growth rate to about 1 %
 _FAINTEST, _LOUDEST = 0.05, 0.25  # of the free amplitude; at a quarter, a cubic loss is 6 % of the growth
+_LOUDEST_IF_NOISY = 0.4  # of the free amplitude; the fit's nonlinear terms still cope with that
 _STABLE_RANGE = 1000.0  # times the rms at rest: how far a stable circuit is taken to be linear
-_MOST_ROUNDS = 9
-_AGREEING = 2.5  # standard errors between two rounds
-_SETTLED = 0.01  # of the growth rate: two rounds that differ by less agree, whatever their errors
 _LATENCY_DOUBT = 0.7  # periods by which the true latency may exceed the probe's rough one
 _FIRST_PROBE = 0.15  # of the amplitude, per radian
-_STRONGEST_PROBE = 0.6  # of the headroom; the rest is for the law
-_PROBE_PERIODS, _RELEASE_PERIODS = 3.5, 4
-_KICK_AREA = 0.35  # periods of the probe's force, given as one short pulse to pass any dead zone
-_KICK_WIDTH = 1 / 24  # periods
+_DISTORTED = 2.0  # times the rms at rest: a larger nonlinear part is not left to the Taylor series
+_FAINTEST_ROUND = 4.0  # times the rms at rest: a lower amplitude would show nothing
+_WANTED_ERROR = 0.025  # of the growth rate
+_NEUTRAL = 0.01  # growth rate over ω: one that is nearer to zero is measured only as well as this one
+_MOST_ROUNDS = 12  # that are fitted together
+_SAFE_DECAY = 0.01  # over ω: a holding setting must do at least that well
+_GROWTH_MARGIN = 0.02  # over ω: a new holding setting allows for so much more growth than is expected
 
 
-class Excitation(NamedTuple):
-    """How hard a round moves the circuit."""
+class Round(NamedTuple):
+    """One round, and the plant that it shows by itself."""
 
-    level: float
-    """The largest amplitude."""
-    force: float
-    """Of the probe."""
+    record: Record
+    excitation: Excitation
+    plant: Identified
 
-    def halved(self) -> "Excitation":
-        """Half as hard."""
-        return Excitation(self.level / 2, self.force / 2)
+    def growth(self, period: float) -> recovery.Growth:
+        """Its growth rate, dated to its middle."""
+        time = float(self.record.time.mean()) / period
+        return recovery.Growth(time, self.plant.growth_rate, self.plant.growth_rate_error)
+
+
+class Scope(NamedTuple):
+    """What every fit of this circuit is told."""
+
+    longest_latency: float
+    full: float
+    """The amplitude at which the circuit is strongly nonlinear."""
 
 
 @dataclass(frozen=True)
 class Identification:
     """What this stage has learnt."""
 
+    circuit: Circuit
     plant: Identified
+    hold: Control
+    """A setting that was seen to hold the circuit. Its gain is zero if none is needed."""
     level: float
     """An amplitude at which the circuit is linear and yet clear of the noise."""
+    records: tuple[Record, ...]
+    scope: Scope
+    still_to_come: float = 0.0
+    """The part of the plant's growth rate that was extrapolated."""
+
+    def fitted_with(self, *records: Record) -> "Identification":
+        """With the plant fitted anew, to further records as well."""
+        records = (*self.records, *records)
+        plant = identify(records, self.plant.pole, *self.scope)
+        plant = dataclasses.replace(plant, recovery_time=self.plant.recovery_time)
+        plant = plant.with_more_growth(self.still_to_come, abs(self.still_to_come) / 2)
+        return dataclasses.replace(self, plant=plant, records=records)
 
 
-def come_to_rest(circuit: Circuit, hold: Control) -> tuple[Circuit, Rest]:
-    """Hold the circuit until it is as quiet as it gets. Its noise and its centre then show better."""
-    with circuit.running():
-        settle(circuit, hold, level=NEARLY_HELD * circuit.free.amplitude, max_periods=LONGEST_HOLD)
-        while True:
-            noise = circuit.free.noise
-            settle(circuit, hold, level=1.5 * noise, max_periods=30, patience=3)
-            rest = measure_rest(circuit, hold)
-            circuit = circuit.knowing(noise=rest.noise, centre=rest.centre, rounding=rest.rounding)
-            if rest.noise >= noise:
-                return circuit, rest
+def identify_plant(circuit: Circuit, quenching: Quenching, narrator: Narrator) -> Identification:
+    """The plant, from the rough model of it."""
+    rough, free = quenching.rough, circuit.free
+    hold = quenching.hold
+    circuit, rest = come_to_rest(circuit, hold)
+    full = max(free.amplitude, _STABLE_RANGE * rest.rms) if quenching.is_stable else free.amplitude
+    scope = Scope(rough.lag + _LATENCY_DOUBT * free.period, full)
+    level = first_level(rest, full)
+
+    excitation = Excitation(level, force_for(_FIRST_PROBE * level, rough))
+    while True:
+        record, excitation = run_round(circuit, hold, excitation)
+        first = Round(record, excitation, identify([record], rough.pole, *scope))
+        if first.plant.distortion < _DISTORTED * rest.rms or excitation.level < _ABOVE_REST / 3 * rest.rms:
+            break
+        excitation = excitation.scaled(0.5)
+
+    steady, hold = _wait_until_steady(circuit, hold, first, scope, narrator)  # 1
+    history = [one.growth(free.period) for one in steady]
+    linear = _lower_until_linear(circuit, hold, steady, scope, rest, narrator)  # 2
+    plant = dataclasses.replace(linear[-1].plant, recovery_time=0.0)
+    still_to_come = 0.0
+    if recovery.has_changed(history):
+        time_constant, remaining = recovery.fit_recovery(history)
+        plant = dataclasses.replace(plant, recovery_time=time_constant * free.period)
+        still_to_come = _extrapolated(history, remaining, free.period, narrator)
+
+    loudest = max((one.excitation for one in linear), key=lambda excitation: excitation.level)
+    found = Identification(circuit, plant, hold, loudest.level, (), scope, still_to_come)
+    found = found.fitted_with(*(one.record for one in linear))  # 3
+    may_be_louder = loudest.level >= level
+    if more := rounds_wanted(found.plant, len(linear)):
+        narrator.say(f"The circuit is noisy. Adding {more} rounds.")
+        loudest = loudest.scaled(max(_LOUDEST_IF_NOISY * full / loudest.level, 1.0) ** 0.5 if may_be_louder else 1.0)
+        with circuit.running():
+            records = []
+            for _ in range(more):
+                record, loudest = run_round(circuit, hold, loudest)
+                records.append(record)
+        found = dataclasses.replace(found, level=loudest.level).fitted_with(*records)
+    return _confirmed(found, loudest, narrator)  # 4
 
 
 def first_level(rest: Rest, full: float) -> float:
@@ -74,67 +139,98 @@ def first_level(rest: Rest, full: float) -> float:
     return max(linear, 2 * rest.rms) + 1.5 * rest.rms_with_lines
 
 
-def rounds_agree(before: Identified, after: Identified) -> bool:
-    """Whether two rounds found the same growth rate."""
-    error = math.hypot(before.growth_rate_error, after.growth_rate_error)
-    return abs(after.growth_rate - before.growth_rate) < max(_AGREEING * error, _SETTLED * abs(after.growth_rate))
+def rounds_wanted(plant: Identified, done: int) -> int:
+    """How many more rounds should make the growth rate's error small. It falls as the root of their number."""
+    wanted = _WANTED_ERROR * max(abs(plant.growth_rate), _NEUTRAL * plant.omega)
+    return max(min(math.ceil(done * (plant.growth_rate_error / wanted) ** 2), _MOST_ROUNDS) - done, 0)
 
 
-def identify_plant(
-    circuit: Circuit, hold: Control, quenching: Quenching, rest: Rest, narrator: Narrator
-) -> Identification:
-    """The plant, from the rough model of it."""
-    free, rough = circuit.free, quenching.rough
-    full = free.amplitude if quenching.hold else max(free.amplitude, _STABLE_RANGE * rest.rms)
-    level = first_level(rest, full)
-    excitation = Excitation(level, force_for(_FIRST_PROBE * level, rough))
-    pole, longest_latency = rough.pole, rough.lag + _LATENCY_DOUBT * free.period
-    records, rounds, is_settling = list[Record](), list[Identified](), False
-    for _ in range(_MOST_ROUNDS):
-        record, excitation = _round(circuit, hold, excitation)
-        records.append(record)
-        rounds.append(identify([record], pole, longest_latency, full, quick=True))
-        pole = complex(rounds[-1].growth_rate, rounds[-1].omega)
-        if rounds[-1].distortion > 2 * rest.rms and excitation.level > _ABOVE_REST / 3 * rest.rms:
-            excitation = excitation.halved()
-            rounds.clear()
-        elif len(rounds) > 1 and rounds_agree(*rounds[-2:]):
-            break
-        elif len(rounds) == 2:
-            is_settling = True
-            narrator.say("Its growth rate is still changing, as with a lamp or a JFET. Waiting for it to settle.")
-    else:
-        last = ", ".join(f"{found.growth_rate:.4g}" for found in rounds[-3:])
-        narrator.warn(f"The growth rate did not settle: the last rounds gave {last}/s.")
-    if is_settling:  # a gain control answers to the probe too, and two rounds agree before it has quite recovered
-        excitation = excitation.halved()
-    for _ in range(2 if is_settling else 1):
-        record, excitation = _round(circuit, hold, excitation)
-        records.append(record)
-    plant = identify(records[-2 if is_settling else -3 :], pole, longest_latency, full)
-    return Identification(plant, excitation.level)
+def holding_setting(hold: Control, plant: Identified, growth_rate: float, rate: float, max_gain: float) -> Control:
+    """The present setting if it will still hold the plant at that growth rate, and otherwise one that will."""
+
+    def decays(setting: Control, more: float) -> bool:
+        model = plant.with_more_growth(growth_rate + more - plant.growth_rate, 0.0).model(rate)
+        needed = _SAFE_DECAY * plant.omega if setting.gain else 0.0
+        return bool(leading_exponent(model, setting.gain, setting.delay).real < -needed)
+
+    if decays(hold, 0.0):
+        return hold
+    faster = max(growth_rate, 0.0) + _GROWTH_MARGIN * plant.omega - plant.growth_rate
+    try:
+        other = Control(*rough_setting(plant.with_more_growth(faster, 0.0).model(rate), max_gain))
+    except NoSolutionError:
+        return hold
+    return other if decays(other, 0.0) else hold
 
 
-def _round(circuit: Circuit, hold: Control, excitation: Excitation) -> tuple[Record, Excitation]:
-    """About 22 periods: twice a probe, a kick and a release. The probe's force is adjusted on the way."""
-    (level, force), free, outcomes = excitation, circuit.free, []
-    ticks = free.period * circuit.rate
-    width = max(round(_KICK_WIDTH * ticks), 1) / ticks
-    with circuit.running():
-        settle(circuit, hold, level=level / 3, max_periods=LONGEST_HOLD, patience=4)
-        for sign in (1, -1):
-            for _ in range(2):
-                size = min(force, _STRONGEST_PROBE * circuit.headroom)
-                outcomes.append(circuit.run(Probe(hold, size, _PROBE_PERIODS, within=free.band(level))))
-                force *= math.sqrt(scaled_towards(level / 2, outcomes[-1].amplitude, 0.5, 2))
-            outcomes.append(circuit.run(Hold(hold, 2, until=Below(level / 3))))
-            outcomes.append(
-                circuit.run(
-                    Kick(hold, sign * force * _KICK_AREA / width, width),
-                    Hold(hold, 0.5),
-                    Release(_RELEASE_PERIODS, within=free.band(0.8 * level)),
-                    Hold(hold, 1),
-                )
+def _next_round(
+    circuit: Circuit, hold: Control, last: Round, excitation: Excitation, scope: Scope, wait: float = 0
+) -> Round:
+    record, excitation = run_round(circuit, hold, excitation, wait)
+    return Round(record, excitation, identify_again([record], last.plant, *scope))
+
+
+def _wait_until_steady(
+    circuit: Circuit, hold: Control, first: Round, scope: Scope, narrator: Narrator
+) -> tuple[list[Round], Control]:
+    """Return all the rounds, and a setting that holds the circuit as it is at the end."""
+    rounds, period = [first], circuit.free.period
+    while (wait := recovery.next_wait(history := [one.growth(period) for one in rounds])) is not None:
+        last = rounds[-1]
+        if wait:
+            narrator.say(
+                f"Its growth rate has gone from {history[0].rate:.3g} to {history[-1].rate:.3g}/s, as with a lamp or a "
+                f"JFET. Waiting for {show(wait * period, 's')}."
             )
-        outcomes.append(circuit.run(Hold(hold, 3, until=Below(level / 10))))
-    return Record.joined(outcome.record for outcome in outcomes), Excitation(level, min(force, circuit.headroom))
+        growth_rate = recovery.expected_growth(history, wait + ROUND_PERIODS)
+        hold = holding_setting(hold, last.plant, growth_rate, circuit.rate, circuit.max_gain)
+        rounds.append(_next_round(circuit, hold, last, last.excitation, scope, wait))
+    return rounds, hold
+
+
+def _lower_until_linear(
+    circuit: Circuit, hold: Control, steady: Sequence[Round], scope: Scope, rest: Rest, narrator: Narrator
+) -> list[Round]:
+    """Return the rounds that are both steady and linear."""
+    period = circuit.free.period
+    kept = list(steady) if len(steady) == 2 else [steady[-1]]  # those before a wait are too far away to be joined
+    while (excitation := kept[-1].excitation.scaled(0.5)).level > _FAINTEST_ROUND * rest.rms:
+        lower = _next_round(circuit, hold, kept[-1], excitation, scope)
+        if recovery.agree(kept[-1].growth(period), lower.growth(period)):
+            return [*kept, lower]
+        narrator.say(f"Its growth rate depends on the amplitude. Going down to {excitation.level / 2:.2g}.")
+        kept = [lower]
+    if kept[-1] is not steady[-1]:
+        narrator.warn("The growth rate depended on the amplitude all the way down to the noise, so it is uncertain.")
+    return kept
+
+
+def _extrapolated(history: Sequence[recovery.Growth], remaining: float, period: float, narrator: Narrator) -> float:
+    """What to add to the last growth rate."""
+    waited = history[-1].time - history[0].time
+    if waited < recovery.LONGEST_WAIT:  # then it is about one error at most
+        return remaining
+    narrator.warn(
+        f"After {show(waited * period, 's')} under control the growth rate was still changing. It was "
+        f"{history[-1].rate:.3g}/s, and has been extrapolated by {remaining:+.2g}/s."
+    )
+    return remaining
+
+
+def _confirmed(found: Identification, excitation: Excitation, narrator: Narrator) -> Identification:
+    """With the growth rate's error widened, if a plain release contradicts it."""
+    plant = found.plant
+    now = plant.growth_rate - found.still_to_come
+    record = release_plainly(found.circuit, found.hold, excitation, now).cleaned()
+    seen = fit(record.time, record.signal, whole=True, loop="open").measured if len(record.time) > 1 else None
+    if seen is None:
+        return found
+    gap = abs(seen.rate - now)
+    narrator.say(f"A plain release gives a growth rate of {seen.rate:.4g} ± {seen.rate_error:.2g}/s.")
+    if gap < SIGNIFICANT * math.hypot(seen.rate_error, plant.growth_rate_error):
+        return found
+    narrator.warn(
+        f"A plain release gave a growth rate of {seen.rate:.4g} ± {seen.rate_error:.2g}/s, and the rounds {now:.4g} ± "
+        f"{plant.growth_rate_error:.2g}/s. The error has been widened to cover both."
+    )
+    return dataclasses.replace(found, plant=plant.with_more_growth(0.0, gap / 2))

@@ -3,18 +3,15 @@
 import dataclasses
 import math
 
-from tdas.analysis.comparison.verdict import TOLERANCE, Assumptions, Verdict, judge
-from tdas.analysis.measurement.identification.identified_plant import Identified
-from tdas.analysis.plant import StatedPlant
+from tdas.analysis.measurement.identification.plant_description import Identified
 from tdas.base.errors import NoSolutionError
 from tdas.base.units import show
-from tdas.controller.settings import Control
 from tdas.experiment.description.model import Experiment
-from tdas.experiment.fixed_point.identifying import come_to_rest, identify_plant
+from tdas.experiment.fixed_point.identifying import identify_plant
 from tdas.experiment.fixed_point.probing import probe
 from tdas.experiment.fixed_point.quenching import quench
 from tdas.experiment.fixed_point.result import Tuning, describe_plant
-from tdas.experiment.fixed_point.trying import Trial, confirm, design_setting, measure, setting_of
+from tdas.experiment.fixed_point.trying import confirm, design_and_measure
 from tdas.experiment.running.session import Session
 from tdas.experiment.steps.circuit import Circuit, FreeMotion
 from tdas.experiment.steps.narration import Narrator
@@ -34,10 +31,23 @@ def tune_fixed_point(experiment: Experiment, session: Session, narrator: Narrato
         circuit = _watch(session, narrator)  # 1
         free = circuit.free
         require_enough_ticks(free, circuit.rate)
-        plant, trial = _hold_and_identify(circuit, session, narrator)
+        rough = probe(circuit, narrator)  # 2
+        quenching = quench(circuit, rough, narrator)  # 3
+        narrator.say("It is at its fixed point. Shaking and releasing it there.")
+        found = identify_plant(circuit, quenching, narrator)  # 4
+        _log_plant(session, found.plant)
+        trial = design_and_measure(found, narrator)  # 5
+        if not quenching.is_stable or trial.found.plant.growth_rate > 0:
+            trial = confirm(trial, narrator)  # 6
     except NoSolutionError as failure:
         raise NoSolutionError(" ".join([str(failure), *_doubts(free, session)]), failure.reason) from None
-    verdict = _judge(plant, trial, circuit.rate, narrator)
+    if (plant := trial.found.plant) is not found.plant:
+        _log_plant(session, plant)
+    if trial.verdict == "disagrees":
+        narrator.warn(
+            f"The trial gave {trial.fit.measured}, where the plant predicts {trial.predicted}. One of the two is off, "
+            "so trust neither beyond their difference."
+        )
     for doubt in _doubts(None, session):
         narrator.say(doubt)
 
@@ -46,33 +56,18 @@ def tune_fixed_point(experiment: Experiment, session: Session, narrator: Narrato
     tuned = dataclasses.replace(
         experiment,
         loop=dataclasses.replace(experiment.loop, duration=duration),
-        control=setting_of(trial.design),
+        control=trial.setting,
         plant=plant.to_table(),
         orbit=None,
         changes=(),
     )
-    return Tuning(plant, trial.design, trial.fit.measured, session.time / period, tuned, verdict, tuple(narrator.notes))
+    periods = session.time / period
+    return Tuning(plant, trial.design, trial.fit.measured, periods, tuned, trial.verdict, tuple(narrator.notes))
 
 
-def _hold_and_identify(circuit: Circuit, session: Session, narrator: Narrator) -> tuple[Identified, Trial]:
-    rough = probe(circuit, narrator)  # 2
-    quenching = quench(circuit, rough, narrator)  # 3
-
-    narrator.say("It is at its fixed point. Shaking and releasing it there.")
-    hold = quenching.hold or Control(gain=0.0, delay=circuit.free.period / 2)
-    circuit, rest = come_to_rest(circuit, hold)
-    found = identify_plant(circuit, hold, quenching, rest, narrator)  # 4
-    session.note(describe_plant(found.plant))
-    session.log_event("plant", **found.plant.to_table())
-
-    chosen = design_setting(circuit, found.plant, quenching.hold, narrator)  # 5
-    narrator.say(
-        f"Trying gain {chosen.gain:.4g} and delay {show(chosen.delay, 's')}, predicted to decay at {chosen.rate:.4g}/s."
-    )
-    trial = measure(circuit, chosen, found, quenching.hold)
-    if quenching.hold:
-        trial = confirm(circuit, trial, found, quenching.hold, narrator)  # 6
-    return found.plant, trial
+def _log_plant(session: Session, plant: Identified) -> None:
+    session.note(describe_plant(plant))
+    session.log_event("plant", **plant.to_table())
 
 
 def _watch(session: Session, narrator: Narrator) -> Circuit:
@@ -96,19 +91,6 @@ def require_enough_ticks(free: FreeMotion, rate: float) -> None:
             "circuit.",
             "too few readings",
         )
-
-
-def _judge(plant: Identified, trial: Trial, rate: float, narrator: Narrator) -> Verdict:
-    """Compare the trial with what the plant predicts, as `analyze` would."""
-    assumed = Assumptions(StatedPlant.from_table(plant.to_table(), 1), rate)
-    predicted = assumed.predict(setting_of(trial.design), trial.fit.measured)
-    verdict, _ = judge(trial.fit, predicted, plant.growth_rate, TOLERANCE)
-    if verdict == "disagrees":
-        narrator.warn(
-            f"The setting holds the circuit, but the trial gave {trial.fit.measured}, where the plant predicts "
-            f"{predicted}. Trust the trial: the plant does not describe all of this circuit."
-        )
-    return verdict
 
 
 def _doubts(free: FreeMotion | None, session: Session) -> list[str]:

@@ -62,6 +62,7 @@ _PROGRESS = 0.75  # of the least amplitude so far: the circuit is then nearer to
 _PROBE_PERIODS = 14
 _WORTH_A_TRY = 1 / 3  # of the free amplitude: from there a full model may find what the attempts did not
 _HARDLY_MOVED = 1.5  # times the free amplitude; a strong drive at the wrong phase would push the circuit further
+_AMPLE_AUTHORITY = 0.35  # so much outweighs the fastest growth that can be held, at any amplitude up to the cycle's
 _NOISE_DRIVEN = 100.0  # times the readings' noise: a louder motion is a cycle, and too loud to be pushed further
 _PUSH, _PUSHED = 10.0, 4.0  # times the free amplitude: what a push aims at, and what it must reach
 
@@ -80,8 +81,10 @@ class Attempt(NamedTuple):
 class Quenching:
     """What this stage has learnt."""
 
-    hold: Control | None
-    """A setting that holds the circuit near its fixed point. None if it rests there by itself."""
+    hold: Control
+    """A setting under which the circuit stays near its fixed point. Its gain may be zero."""
+    is_stable: bool
+    """Whether the circuit seems to stay there without control too."""
     rough: Resonance
     """The latest rough model."""
 
@@ -90,7 +93,7 @@ def quench(circuit: Circuit, rough: Resonance, narrator: Narrator) -> Quenching:
     """Raises `NoSolutionError`, with what was seen, if no attempt holds the circuit."""
     free = circuit.free
     if free.is_stable:
-        return Quenching(None, rough)
+        return Quenching(_precaution(circuit, rough), True, rough)
     attempts, least = list[Attempt](), free.amplitude
     queue: Iterator[Control] = (setting_for(guess, rough, circuit.rate, circuit.max_gain) for guess in _GUESSES)
     while len(attempts) < _MOST_ATTEMPTS and (setting := next(queue, None)):
@@ -115,10 +118,25 @@ def quench(circuit: Circuit, rough: Resonance, narrator: Narrator) -> Quenching:
 
     best = _best(attempts)
     if best.amplitude < max(_WORTH_A_TRY * free.amplitude, free.quiet):
-        return Quenching(best.setting, rough)
+        return Quenching(best.setting, False, rough)
     if _is_driven_by_noise(circuit, rough):
-        return Quenching(None, rough)
-    raise explain_failure(attempts, free, rough.lag + 0.5 / circuit.rate)
+        return Quenching(_no_control(free), True, rough)
+    authority = circuit.headroom / force_for(free.amplitude, rough)
+    raise explain_failure(attempts, free, lag=rough.lag + 0.5 / circuit.rate, authority=authority)
+
+
+def _no_control(free: FreeMotion) -> Control:
+    return Control(gain=0.0, delay=free.period / 2)
+
+
+def _precaution(circuit: Circuit, rough: Resonance) -> Control:
+    """A circuit that has died away may only be between two bursts. So it is held too, if that keeps it quiet."""
+    setting = setting_for(_GUESSES[0], rough, circuit.rate, circuit.max_gain)
+    with circuit.running():
+        if _try(circuit, setting).is_held:
+            return setting
+        circuit.run(Release())
+    return _no_control(circuit.free)
 
 
 def setting_for(guess: Guess, rough: Resonance, rate: float, max_gain: float, least_growth: float = 0.0) -> Control:
@@ -185,16 +203,28 @@ def is_linear_ring_down(levels: Sequence[float], least: float) -> bool:
     return bool(0 < falls[1] < 2 * falls[-1])
 
 
-def explain_failure(attempts: Sequence[Attempt], free: FreeMotion, lag: float) -> NoSolutionError:
-    """What was seen, and the reason if that shows one. `lag` is how late the answer to a probe came, in s."""
+def explain_failure(attempts: Sequence[Attempt], free: FreeMotion, *, lag: float, authority: float) -> NoSolutionError:
+    """What was seen, and the reason if that shows one.
+
+    `lag` is how late the answer to a probe came, in s. `authority` is the share of the free amplitude by which the
+    largest force moves the circuit in one radian.
+    """
     best = _best(attempts)
     seen = (
         f"The oscillation could not be quenched: the best of {len(attempts)} settings left an amplitude of "
         f"{best.amplitude:.3g}, of {free.amplitude:.3g} without control."
     )
+    if free.is_switching:
+        return NoSolutionError(
+            f"{seen} The free signal switches abruptly, as a relaxation oscillator's does. Such a circuit leaves its "
+            "fixed point without turning around it, and no delayed feedback holds that. It needs a resonance: bring "
+            "it near its threshold, where its signal is a sine.",
+            "relaxation",
+        )
     if best.slewing:
         return NoSolutionError(f"{seen} outputs.slew held the force back. Raise it.", "too little drive")
-    if best.saturated and max(attempt.amplitude for attempt in attempts) < _HARDLY_MOVED * free.amplitude:
+    has_hardly_moved = max(attempt.amplitude for attempt in attempts) < _HARDLY_MOVED * free.amplitude
+    if best.saturated and has_hardly_moved and authority < _AMPLE_AUTHORITY:
         return NoSolutionError(
             f"{seen} The output sat at its limits, and no setting moved the circuit far: too little drive. "
             "Widen the limits, or couple more strongly.",

@@ -7,7 +7,7 @@ from typing import Any
 
 from tdas.analysis.comparison.verdict import Verdict
 from tdas.analysis.measurement.free_modes.modes import Mode
-from tdas.analysis.measurement.identification.identified_plant import Identified
+from tdas.analysis.measurement.identification.plant_description import Identified
 from tdas.analysis.prediction.design import Design
 from tdas.base.display import Rows, Shown, flat
 from tdas.base.units import show

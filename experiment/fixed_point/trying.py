@@ -1,20 +1,27 @@
-"""Stages 5 and 6: designing a setting, measuring it with kicks, and seeing that it catches the free motion."""
+"""Stages 5 and 6: designing a setting, measuring it with kicks, and seeing that it catches the free motion.
+
+The trials close the loop on the plant. If one contradicts it, or another setting does better than the designed one,
+the plant is fitted again with those data, and the design is repeated.
+"""
 
 import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from tdas.analysis.comparison.verdict import TOLERANCE, Assumptions, Prediction, Verdict, judge
 from tdas.analysis.measurement.free_modes.fitting import Fit
 from tdas.analysis.measurement.identification.closed_loop import fit_under_control
-from tdas.analysis.measurement.identification.identified_plant import Identified
+from tdas.analysis.measurement.identification.plant_description import Identified
+from tdas.analysis.measurement.signals.record import Record
+from tdas.analysis.plant import StatedPlant
 from tdas.analysis.prediction.design import Design, design, design_at
 from tdas.base.errors import NoSolutionError
 from tdas.base.units import show
 from tdas.controller.settings import Control
 from tdas.experiment.fixed_point.identifying import Identification
 from tdas.experiment.fixed_point.quenching import LONGEST_HOLD, NEARLY_HELD
-from tdas.experiment.steps.circuit import Circuit, FreeMotion
+from tdas.experiment.steps.circuit import FreeMotion
 from tdas.experiment.steps.conditions import Above
 from tdas.experiment.steps.narration import Narrator
 from tdas.experiment.steps.routines import excite, kick_repeatedly, measure_rest, settle, usual_amplitude
@@ -25,69 +32,70 @@ _STRONGER = (1.6, 2.5)  # factors on the gain, for a cycle that the designed set
 _INSIDE = 0.8  # of the largest stable gain: how near to that edge a stronger gain may come
 _NEAR_CYCLE = 0.8  # of the free amplitude
 _REGROWTH = 20  # periods for the oscillation to come back, once it has been shaken up
+_NOISE_AMPLITUDE = 3.0  # times the rms that noise should leave: the amplitude over one period seldom exceeds that
 
 
 @dataclass(frozen=True)
 class Trial:
-    """A setting, and the decay that was measured under it."""
+    """A setting, the decay that was measured under it, and how that compares with the plant's prediction."""
 
+    found: Identification
     design: Design
+    record: Record
     fit: Fit
+    predicted: Prediction
+    verdict: Verdict
+
+    @property
+    def setting(self) -> Control:
+        """The law's settings."""
+        return Control(self.design.gain, self.design.delay)
 
 
-def setting_of(chosen: Design) -> Control:
-    """The law's settings for a design."""
-    return Control(chosen.gain, chosen.delay)
+def design_and_measure(found: Identification, narrator: Narrator) -> Trial:
+    """Stage 5."""
+    trial = _measure(found, _design(found, narrator), narrator)
+    if trial.verdict == "disagrees":
+        narrator.say(f"The trial gave {trial.fit.measured}, not {trial.predicted}. Fitting the plant again with it.")
+        found = found.fitted_with(trial.record)
+        trial = _measure(found, _design(found, narrator), narrator)
+    return trial
 
 
-def design_setting(circuit: Circuit, plant: Identified, hold: Control | None, narrator: Narrator) -> Design:
-    """The setting that `tdas design` would give, rounded as the tuned file will have it."""
-    model = plant.model(circuit.rate)
-    try:
-        best = design(model, circuit.max_gain)
-    except NoSolutionError:
-        if hold is None:
-            raise
-        narrator.warn("By the plant that was found no setting should work, yet one did. That one is kept.")
-        best = design_at(model, hold.gain, hold.delay)
-    return dataclasses.replace(best, gain=_rounded(best.gain), delay=max(_rounded(best.delay), 1 / circuit.rate))
-
-
-def measure(circuit: Circuit, chosen: Design, found: Identification, hold: Control | None) -> Trial:
-    """Kick the held circuit under a setting, and fit the answers together."""
-    setting, plant, level = setting_of(chosen), found.plant, found.level
-    with circuit.running():
-        if hold:
-            settle(circuit, hold, level=level / 3, max_periods=LONGEST_HOLD, patience=4)
-        settle(circuit, setting, level=level / 20, max_periods=10, patience=2)
-        size = level * plant.omega / plant.input_gain
-        record = kick_repeatedly(circuit, setting, size=size, count=_KICKS, level=level, ceiling=4 * level)
-    return Trial(chosen, fit_under_control(record, setting, circuit.rate, kicked=True, whole=True, omega=plant.omega))
-
-
-def confirm(circuit: Circuit, trial: Trial, found: Identification, hold: Control, narrator: Narrator) -> Trial:
-    """The trial, if its setting catches the free motion and leaves it quiet. Otherwise that of the best other one."""
-    designed, free = setting_of(trial.design), circuit.free
-    left = {designed: _amplitude_left(circuit, found.plant, designed)}
-    for other in [*stronger_settings(trial.design), hold]:
-        if min(left.values()) < free.quiet:
+def confirm(trial: Trial, narrator: Narrator) -> Trial:
+    """Stage 6: the trial, if its setting catches the free motion and leaves it quiet. Otherwise that of another."""
+    found, designed = trial.found, trial.setting
+    free = found.circuit.free
+    quiet = quiet_level(found.plant, trial.design, free)
+    left = {designed: _amplitude_left(found, designed, quiet)}
+    for other in [*stronger_settings(trial.design), found.hold]:
+        if min(left.values()) < quiet or other in left:
             break
-        narrator.say(
-            f"An amplitude of {min(left.values()):.2g} is left. "
-            f"Trying gain {other.gain:.4g} and delay {show(other.delay, 's')}."
-        )
-        left[other] = _amplitude_left(circuit, found.plant, other)
+        narrator.say(f"An amplitude of {min(left.values()):.2g} is left. Trying {_describe(other)}.")
+        left[other] = _amplitude_left(found, other, quiet)
     best = quietest(left, free)
-    if left[best] > free.quiet:
+
+    if best != designed:
+        model = found.plant.model(found.circuit.rate)
+        other_trial = _measure(found, design_at(model, best.gain, best.delay, trial.design.fastest), narrator)
+        if best == found.hold:  # the plant had called this one worse
+            again = design_and_measure(found.fitted_with(trial.record, other_trial.record), narrator)
+            if _amplitude_left(again.found, again.setting, quiet) < quiet:
+                return again
+        narrator.warn(
+            f"The designed gain {designed.gain:.4g} left an amplitude of {left[designed]:.2g}, "
+            "so another setting was chosen."
+        )
+        trial = other_trial
+    if left[best] > quiet:
         narrator.warn(f"An amplitude of {left[best]:.2g} remains under control, of {free.amplitude:.3g} without it.")
-    if best == designed:
-        return trial
-    narrator.warn(
-        f"The designed gain {designed.gain:.4g} left an amplitude of {left[designed]:.2g}, "
-        "so another setting was chosen."
-    )
-    chosen = design_at(found.plant.model(circuit.rate), best.gain, best.delay, trial.design.fastest)
-    return measure(circuit, chosen, found, best)
+    return trial
+
+
+def quiet_level(plant: Identified, chosen: Design, free: FreeMotion) -> float:
+    """The amplitude below which the circuit counts as held. Its own noise keeps it from coming to rest altogether."""
+    shaken = plant.circuit_noise / math.sqrt(-chosen.rate) if chosen.rate < 0 else 0.0
+    return max(free.quiet, min(_NOISE_AMPLITUDE * shaken, NEARLY_HELD * free.amplitude))
 
 
 def stronger_settings(chosen: Design) -> list[Control]:
@@ -109,8 +117,39 @@ def quietest(left: Mapping[Control, float], free: FreeMotion) -> Control:
     return best
 
 
-def _amplitude_left(circuit: Circuit, plant: Identified, setting: Control) -> float:
+def _design(found: Identification, narrator: Narrator) -> Design:
+    """The setting that `tdas design` would give, rounded as the tuned file will have it."""
+    circuit, hold = found.circuit, found.hold
+    model = found.plant.model(circuit.rate)
+    try:
+        best = design(model, circuit.max_gain)
+    except NoSolutionError:
+        if not hold.gain:
+            raise
+        narrator.warn("By the plant that was found no setting should work, yet one did. That one is kept.")
+        best = design_at(model, hold.gain, hold.delay)
+    return dataclasses.replace(best, gain=_rounded(best.gain), delay=max(_rounded(best.delay), 1 / circuit.rate))
+
+
+def _measure(found: Identification, chosen: Design, narrator: Narrator) -> Trial:
+    """Kick the held circuit under a setting, fit the answers together, and judge them as `analyze` would."""
+    circuit, plant, level, setting = found.circuit, found.plant, found.level, Control(chosen.gain, chosen.delay)
+    narrator.say(f"Trying {_describe(setting)}, predicted to decay at {chosen.rate:.4g}/s.")
+    with circuit.running():
+        settle(circuit, found.hold, level=level / 3, max_periods=LONGEST_HOLD, patience=4)
+        settle(circuit, setting, level=level / 20, max_periods=10, patience=2)
+        circuit = circuit.knowing(centre=circuit.mean)
+        size = level * plant.omega / plant.input_gain
+        record = kick_repeatedly(circuit, setting, size=size, count=_KICKS, level=level, ceiling=4 * level)
+        settle(circuit, found.hold, level=level, max_periods=LONGEST_HOLD if circuit.amplitude > level else 0)
+    seen = fit_under_control(record, setting, circuit.rate, kicked=True, whole=True, omega=plant.omega)
+    predicted = Assumptions(StatedPlant.from_table(plant.to_table(), 1), circuit.rate).predict(setting, seen.measured)
+    return Trial(found, chosen, record, seen, predicted, judge(seen, predicted, plant.growth_rate, TOLERANCE)[0])
+
+
+def _amplitude_left(found: Identification, setting: Control, quiet: float) -> float:
     """Let the oscillation come back, switch a setting on, and return the amplitude that it leaves."""
+    circuit, plant = found.circuit, found.plant
     free = circuit.free
     # An unstable circuit grows by itself from a small start. A bistable one needs a push all the way.
     goal = free.amplitude * (NEARLY_HELD if plant.growth_rate > 0 else _NEAR_CYCLE)
@@ -119,10 +158,14 @@ def _amplitude_left(circuit: Circuit, plant: Identified, setting: Control) -> fl
             excite(circuit, level=goal, size=0.1 * goal * plant.omega / plant.input_gain)
         circuit.run(Release(_REGROWTH, until=Above(_NEAR_CYCLE * free.amplitude)))
         circuit.run(Release(2))
-        outcome = settle(circuit, setting, level=free.quiet, max_periods=LONGEST_HOLD, patience=25)
-        if outcome.amplitude <= free.quiet and usual_amplitude(circuit, setting, 2) < free.quiet:
-            return circuit.amplitude
+        outcome = settle(circuit, setting, level=quiet, max_periods=LONGEST_HOLD, patience=25)
+        if outcome.amplitude <= quiet and (usual := usual_amplitude(circuit, setting, 2)) < quiet:
+            return usual
         return math.sqrt(2) * measure_rest(circuit, setting).rms
+
+
+def _describe(setting: Control) -> str:
+    return f"gain {setting.gain:.4g} and delay {show(setting.delay, 's')}"
 
 
 def _rounded(value: float) -> float:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from tdas.analysis.measurement.signals.record import Record
 from tdas.base.errors import InputError
 from tdas.experiment.description.model import Experiment
-from tdas.experiment.steps.levels import amplitude_of
+from tdas.experiment.steps.levels import amplitude_of, last_period
 from tdas.experiment.steps.phases import phase_of
 from tdas.experiment.steps.players import Outcome, Player, Scales
 from tdas.experiment.steps.steps import Band, Step
@@ -33,7 +33,7 @@ class FreeMotion:
     amplitude: float = 0.0
     """The largest seen without control: the limit cycle's, if that was reached."""
     noise: float = 0.0
-    """The rms of what the readings before do not foretell of a reading."""
+    """The rms error with which a reading can be predicted from those before it."""
     centre: float = 0.0
     rounding: float = 0.0
     """The rms error of the converter's steps. A reading that sticks at one step hides it."""
@@ -41,6 +41,8 @@ class FreeMotion:
     """Whether the motion was seen to die away."""
     is_clipped: bool = False
     """Whether the signal is flat at its top or bottom."""
+    is_switching: bool = False
+    """Whether the signal or its slope jumps, and is nearly straight in between."""
 
     @property
     def quiet(self) -> float:
@@ -97,6 +99,13 @@ class Circuit:
     def amplitude(self) -> float:
         """Over the last period."""
         return amplitude_of(self.recent, self.free.period, self.rate, self.free.noise)
+
+    @property
+    def mean(self) -> float:
+        """Of the signal over the last period. If there is no reading, the centre that was known."""
+        if not len(self.recent.time):
+            return self.free.centre
+        return float(last_period(self.recent, self.free.period, self.rate).mean())
 
     @property
     def max_gain(self) -> float:

@@ -21,6 +21,7 @@ NOISE_MARGIN = 3.0
 _SHAKE_PERIODS = 3  # a resonance builds up in proportion to the time, so a longer shake gains little
 _MOST_SHAKES = 12
 _QUICK_SHAKE = 1.2  # periods; a shake that is over sooner overshoots its level
+_TIMELY_SHAKE = 2.75  # periods; one that is over sooner was ended by its band, and not by its time
 _SOFTER = 1.5  # the factor by which such a shake is weakened for next time
 _HARDER = (1.3, 4.0)  # the least and the most by which a shake that fell short is strengthened
 _KICK_WIDTH = 0.25  # periods; a longer pulse begins to cancel itself
@@ -65,7 +66,7 @@ def next_shake(size: float, level: float, reached: float, periods: float) -> tup
     """The force for next time, and whether a shake that lasted so many periods got the amplitude to its level."""
     if periods < _QUICK_SHAKE:
         return size / _SOFTER, True
-    if periods < _SHAKE_PERIODS - 0.25 or reached >= level:
+    if periods < _TIMELY_SHAKE or reached >= level:
         return size, True
     return size * scaled_towards(level, reached, *_HARDER), False
 
@@ -116,7 +117,8 @@ def measure_rest(circuit: Circuit, setting: Control) -> Rest:
     outcome = circuit.run(Hold(setting, max(_REST_PERIODS, _REST_TICKS / (free.period * circuit.rate))))
     record = outcome.record.cleaned().with_readings()
     if len(record.time) < _FEWEST_READINGS:
-        return Rest(outcome.amplitude, outcome.amplitude, free.noise, free.centre, free.rounding)
+        swing = outcome.amplitude / math.sqrt(2)
+        return Rest(swing, swing, free.noise, free.centre, free.rounding)
     return rest_of(record, free, circuit.rate)
 
 

@@ -27,9 +27,12 @@ _SLOW_MOTION = 0.8  # the correlation of readings two ticks apart, above which a
 _PATIENCE = 30  # periods for the amplitude to settle; a faint signal gets as many again
 _FAINT, _CLEAR, _NOISE_ONLY = 100.0, 10.0, 5.0  # amplitudes, over the noise
 _DIED_AWAY = 0.03  # of the largest amplitude; chaos does not stay so low for four periods
-_STEADY = 0.02  # the relative change of the amplitude from four periods to the next four
+_BLOCK = 4  # periods whose amplitudes are taken together, which evens out beats
+_STEADY = 0.02  # the relative change of the amplitude from one block to the next
 _AVERAGED = 12  # the last periods, which give the final amplitude, centre and period
 _CLIPPED_SHARE = 0.1  # of the readings; a sine stays at its extremes for less
+_CORNER_STEPS = 40  # in a period, over which curvature is taken; finer steps would show only noise
+_CORNERS = 0.9  # of the squared curvature; a van der Pol oscillator has that many corners only when it cannot be held
 _FEWEST_STEPS = 20  # of a converter, within the amplitude; coarser levels are the signal's own
 _FIRST_CHAOTIC_LOOK, _FEWEST_CHAOTIC_READINGS = 512, 64  # ticks
 _SMOOTH = 0.6  # the correlation of successive readings; noise has none
@@ -63,6 +66,7 @@ def watch(player: Player, ceiling: float = math.inf) -> tuple[Circuit, Record]:
         rounding=float(converter_step) / math.sqrt(12),
         is_stable=is_stable,
         is_clipped=bool(len(signal) and clipped(signal).mean() > _CLIPPED_SHARE),
+        is_switching=switches_abruptly(signal, period * circuit.rate),
     )
     return Circuit(player, free), record
 
@@ -97,21 +101,32 @@ class Settled:
 
     def is_met(self, looks: Sequence[Look], recent: Record) -> bool:
         levels, noise = [self.first, *(look.amplitude for look in looks)], self.rough.noise
-        now, before = sum(levels[-4:]), sum(levels[-8:-4])
-        is_steady = len(levels) > 8 and abs(now - before) < _STEADY * before and levels[-1] > _CLEAR * noise
+        now, before = sum(levels[-_BLOCK:]), sum(levels[-2 * _BLOCK : -_BLOCK])
+        is_steady = len(levels) > 2 * _BLOCK and abs(now - before) < _STEADY * before and levels[-1] > _CLEAR * noise
         is_late = looks[-1].periods >= _PATIENCE and levels[-1] >= _FAINT * noise
         return is_steady or is_late or _has_died_away(levels, self.rough) or levels[-1] > self.ceiling
 
 
 def rings_down(levels: Sequence[float], rough: FreeMotion) -> bool:
     """Whether the amplitudes of successive periods are those of a stable circuit."""
-    keeps_falling = levels[-1] < levels[0] / 2 and bool((np.diff(levels[::-4]) > 0).all())
+    backwards = levels[::-_BLOCK]  # one from each block, the latest first
+    keeps_falling = levels[-1] < levels[0] / 2 and bool((np.diff(backwards) > 0).all())
     return _has_died_away(levels, rough) or keeps_falling or max(levels[-_AVERAGED:]) < _NOISE_ONLY * rough.noise
+
+
+def switches_abruptly(signal: Array, period: float) -> bool:
+    """Whether nearly all the curvature of a signal lies in a small part of each period, which is given in samples.
+
+    The sharpest fifth of a sine holds 39 % of its squared curvature. A triangle or a square wave has all of it there.
+    """
+    lag = max(round(period / _CORNER_STEPS), 1)
+    curvature = np.sort((signal[2 * lag :] - 2 * signal[lag:-lag] + signal[: -2 * lag]) ** 2)
+    return bool(curvature[-len(curvature) // 5 :].sum() > _CORNERS * curvature.sum())
 
 
 def _has_died_away(levels: Sequence[float], rough: FreeMotion) -> bool:
     largest = max(rough.amplitude, *levels)
-    return len(levels) > 3 and max(levels[-4:]) < max(_DIED_AWAY * largest, rough.noise)
+    return len(levels) >= _BLOCK and max(levels[-_BLOCK:]) < max(_DIED_AWAY * largest, rough.noise)
 
 
 def _find_oscillation(player: Player) -> FreeMotion:
@@ -129,7 +144,7 @@ def _find_oscillation(player: Player) -> FreeMotion:
         elif push := next(pushes, None):
             ticks, bias = round(1.5 * ticks), push * player.headroom
         else:
-            raise _no_oscillation(player.rate)
+            raise _saddle(player) or _no_oscillation(player.rate)
     width = round(period)
     loudest = max(float(signal[start : start + width].std()) for start in range(0, len(signal) - width, width))
     return FreeMotion(period / player.rate, math.sqrt(2) * loudest, reading_noise(record, period / player.rate))
@@ -143,6 +158,27 @@ def _look(player: Player, ticks: int, bias: float = 0.0) -> Record:
 def _per_tick(record: Record, rate: float) -> Array:
     """The signal with its missed ticks filled in, so that a period can be counted in samples."""
     return record.signal if len(record.time) < 2 else on_even_grid(record.time, record.signal, 1 / rate)[1]
+
+
+def _saddle(player: Player) -> NoSolutionError | None:
+    """The failure to report if the circuit stays wherever it was last pushed, as a latch does."""
+    rests = []
+    for sign in (1, -1, 1, -1):
+        _look(player, _FIRST_LOOK, sign * _PUSHES[-1] * player.headroom)
+        signal = _look(player, 2 * _FIRST_LOOK).with_readings().signal
+        if len(signal) < _FEWEST_READINGS:
+            return None
+        rests.append(signal[len(signal) // 2 :])
+    levels, spread = np.array([rest.mean() for rest in rests]), max(float(np.ptp(rest)) for rest in rests)
+    gaps = np.abs(np.diff(levels))
+    if not gaps.min() > max(_CLEAR * spread, gaps.max() / 2):
+        return None
+    return NoSolutionError(
+        f"The circuit does not oscillate. It rests at {levels[-2]:.3g} or at {levels[-1]:.3g}, wherever it was last "
+        "pushed. A fixed point between two such states has an odd number of real unstable modes, and no delayed "
+        "feedback holds that.",
+        "odd number",
+    )
 
 
 def _no_oscillation(rate: float) -> NoSolutionError:

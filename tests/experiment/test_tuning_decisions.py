@@ -42,7 +42,7 @@ def test_a_right_guess_gives_a_setting_that_holds():
     ],
 )
 def test_a_failure_to_quench_names_only_what_was_seen(attempt, lag, reason):
-    assert explain_failure([attempt], FREE, lag).reason == reason
+    assert explain_failure([attempt], FREE, lag=lag, authority=0.01).reason == reason
 
 
 def test_a_pushed_limit_cycle_is_no_linear_ring_down():

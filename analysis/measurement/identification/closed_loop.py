@@ -109,7 +109,6 @@ def _fit_as_response(
             full=envelope.top,
             guesses=[omega * complex(SLOW_GROWTH, ratio) for ratio in _FREQUENCY_GUESSES],
             longest_latency=period / 2,
-            judge_until=envelope.last_loud,
         )
         is_plausible = response.amplitude.max() < _LARGEST_MODE * amplitude
         return WindowFit(response, loop_modes(response, control, rate) if is_plausible else [])

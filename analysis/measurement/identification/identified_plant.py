@@ -3,36 +3,60 @@
 `response` fits the records, and `plant_description` turns the fitted poles and residues into a plant with errors.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
+from tdas.analysis.measurement.identification.observations import Piece
 from tdas.analysis.measurement.identification.plant_description import Identified, describe_plant
-from tdas.analysis.measurement.identification.response import PER_PERIOD, SLOW_GROWTH, fit_response
+from tdas.analysis.measurement.identification.response import (
+    PER_PERIOD,
+    SLOW_GROWTH,
+    Response,
+    fit_response,
+    refit_response,
+)
 from tdas.analysis.measurement.signals.record import Record
 
-__all__ = ["Identified", "identify"]
-
 _SERIES_ERROR = 0.007  # of the growth rate and the gain: what the nonlinear terms missed, in simulated circuits
+_MANY_PERIODS = 100  # so many are recorded only of a noisy circuit, whose readings can be averaged further
+_FEWER_PER_PERIOD = 20  # that changes the response by under 0.4 %
 
 
-def identify(
-    records: Sequence[Record], guess: complex, longest_latency: float, full: float, *, quick: bool = False
-) -> Identified:
+def identify(records: Sequence[Record], guess: complex, longest_latency: float, full: float) -> Identified:
     """Fit from a `guess` at the leading pole. `full` is the amplitude at which the circuit is strongly nonlinear.
 
-    The records follow each other, maybe with pauses. `quick` fits the leading pair alone.
+    The records follow each other, maybe with pauses.
     """
     omega = guess.imag
-    thinned = [record.cleaned().thinned(math.tau / omega / PER_PERIOD) for record in records]
-    # At first the circuit still answers to forces from before the record, so those readings are left out.
-    pieces = [(record.time[0] + longest_latency, record.time[-1]) for record in thinned]
+    record, pieces = _prepared(records, math.tau / omega, longest_latency)
+    guesses = [guess, complex(SLOW_GROWTH, 1) * omega]
     response = fit_response(
-        Record.joined(thinned),
-        pieces,
-        omega=omega,
-        full=full,
-        guesses=[guess, complex(SLOW_GROWTH, 1) * omega],
-        longest_latency=longest_latency,
-        one_pair=quick,
+        record, pieces, omega=omega, full=full, guesses=guesses, longest_latency=longest_latency, may_drift=True
     )
-    return describe_plant(response.transfer, model_error=_SERIES_ERROR, distortion=response.distortion)
+    return _described(response)
+
+
+def identify_again(records: Sequence[Record], like: Identified, longest_latency: float, full: float) -> Identified:
+    """Like `identify`, and quicker, with the order of a plant that was found before."""
+    assert like.transfer
+    record, pieces = _prepared(records, math.tau / like.omega, longest_latency)
+    return _described(refit_response(record, pieces, like=like.transfer, full=full))
+
+
+def _prepared(records: Sequence[Record], period: float, longest_latency: float) -> tuple[Record, list[Piece]]:
+    periods = sum(record.time[-1] - record.time[0] for record in records) / period
+    step = period / (PER_PERIOD if periods < _MANY_PERIODS else _FEWER_PER_PERIOD)
+    thinned = [record.cleaned().thinned(step) for record in records]
+    # At first the circuit still answers to forces from before the record, so those readings are left out.
+    return Record.joined(thinned), [(record.time[0] + longest_latency, record.time[-1]) for record in thinned]
+
+
+def _described(response: Response) -> Identified:
+    """Each error is the fit's own, or the scatter between the records where that is larger."""
+    plant = describe_plant(response.transfer, model_error=_SERIES_ERROR)
+    if response.scatter:
+        plant = plant.with_errors_at_least(describe_plant(response.scatter))
+    return dataclasses.replace(
+        plant, distortion=response.distortion, noise=response.noise, circuit_noise=response.circuit_noise
+    )

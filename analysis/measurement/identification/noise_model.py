@@ -1,67 +1,111 @@
-"""The noise in the readings of a fitted response, and the filter that makes it white.
+"""Where the noise of a fitted response comes from, and how large each source is.
 
-The noise is autoregressive. Its size may grow with the amplitude of the oscillation, as timing jitter makes it. Least
-squares on the filtered and weighted readings is then the maximum of the likelihood (generalised least squares).
+Noise in the circuit moves its state, and so rings on in later readings. Noise in the meter does not. A loop feeds both
+back, so a fit that confuses them is biased, and takes the ringing of the noise for further poles. Here each source has
+its own variance, and these are found by maximum likelihood.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from tdas.analysis.measurement.free_modes.noise import loudness_weights
-from tdas.analysis.measurement.least_squares import PRECISION
-from tdas.analysis.measurement.signals.autoregression import whitening_filter
+from tdas.analysis.measurement.identification.observations import Observations
+from tdas.analysis.measurement.least_squares import triangle_of
 from tdas.base.arrays import Array
 
-_MOST_LAGS = 24  # about a period
-_BURST_SAMPLES = 3  # the size of a burst of errors is a mean over so many
-_BURST_SIZE = 2.0  # times the median size: larger errors are weighted down to this
+_FINEST = 3e-6  # of the largest reading; the filter's arithmetic cannot follow a noise that is smaller
+_NEGLIGIBLE = 1e-6  # of the meter's variance: a source is never taken to be smaller, so that it can still grow
+_FIRST_CIRCUIT_NOISE = 0.03  # of the largest reading, per root radian. So much makes the first search nearly linear
+_LARGEST_FACTOR = 50.0  # by which a variance changes in one step of the search
+_DIFFERENCE = 0.02  # the relative step for derivatives
+_SHORTER_STEPS = (1.0, 0.4, 0.1)  # shares of a step that are tried in turn
 
 
-@dataclass(frozen=True)
-class NoiseModel:
-    """How to turn the noise into independent errors of one size."""
+class Source(IntEnum):
+    """The places in an array of variances."""
 
-    filter: Array
-    """The coefficients 1, -a₁, -a₂, ... of the autoregressive model."""
-    weights: Array
-    """Of each reading, after the filter."""
-    first_weight: float = 1.0
-    """Until the filter has its full history, a reading is left unfiltered, and is given this further weight."""
-    sigma: float = PRECISION
-    """The standard deviation of the whitened noise. It is never below `PRECISION`, even for exact data."""
+    METER = 0
+    """White noise of each reading."""
+    IN_PHASE = 1
+    """White noise that drives the oscillation, in the coordinate that is read."""
+    QUADRATURE = 2
+    """The same in its other coordinate."""
+    OTHER_MODES = 3
+    WANDER = 4
+    """Slow noise of the reading, such as 1/f noise."""
+    READING_TIME = 5
+    """A reading is taken at an unknown moment of its exchange, so it errs in proportion to the signal's slope."""
+    WRITE_TIME = 6
+    """A force arrives at an unknown moment, which kicks the circuit in proportion to the force's step."""
+
+
+class Noise(NamedTuple):
+    """The variance of each `Source`, and how those that depend on the signal vary from reading to reading."""
+
+    variances: Array
+    slopes: Array
+    """The square of the signal's slope at each reading, times that of the exchange's length."""
+    steps: Array
+    """The same for the steps of the force since the reading before."""
+    coupling: complex
+    """The residue of the oscillation, which is the direction of those kicks."""
+    outliers: Array
+    """A factor on all the noise at each reading. It is 1 except where the computer disturbed the exchange."""
 
     @classmethod
-    def white(cls, count: int) -> "NoiseModel":
-        """The model to start from: so many readings with white noise, too small for any prior to matter."""
-        return cls(filter=np.ones(1), weights=np.ones(count))
+    def first_guess(cls, data: Observations) -> "Noise":
+        """Much noise in the circuit. The filter then leans on the latest readings, and forgives a poor model."""
+        fourth = np.diff(data.y, 4)  # it holds next to nothing of a smooth signal, and 70 times the noise's variance
+        meter = max(float(np.median(fourth**2) / scipy.stats.chi2.median(1)) / 70, (_FINEST * data.swing) ** 2)
+        variances = np.full(len(Source), 0.01 * meter)
+        variances[Source.METER] = meter
+        variances[[Source.IN_PHASE, Source.QUADRATURE]] = (_FIRST_CIRCUIT_NOISE * data.swing) ** 2
+        return cls(variances, np.zeros(data.count), np.zeros(data.count), 0j, np.ones(data.count))
 
-    def whiten(self, columns: Array) -> Array:
-        """Filter and weight each column of [reading, column]."""
-        order = len(self.filter) - 1
-        white = np.array(columns)
-        for lag in range(1, order + 1):
-            white[lag:] += self.filter[lag] * columns[:-lag]
-        white[:order] = columns[:order] * self.first_weight
-        return np.asarray(white * self.weights[:, None])
-
-    def refitted(self, residual: Array, amplitude: Array, has_stalls: bool) -> "NoiseModel":
-        """The model of this residual. The filter is fitted with the present weights, and new weights follow from it.
-
-        `amplitude` is that of the oscillation, at each reading.
-        """
-        coefficients = whitening_filter(residual, _MOST_LAGS, self.weights)
-        white = scipy.signal.lfilter(coefficients, 1, residual)
-        filtered, unfiltered = float((white * self.weights).std()), float((residual * self.weights).std())
-        weights = loudness_weights(white, amplitude)
-        if has_stalls:  # a write whose time is not known is an unknown kick, which leaves a burst of errors
-            weights = weights / _burst_excess(white * weights)
-        model = NoiseModel(coefficients, weights, first_weight=filtered / unfiltered if filtered < unfiltered else 1.0)
-        return replace(model, sigma=max(float(model.whiten(residual[:, None]).std()), PRECISION))
+    def following(self, data: Observations, z: Array, residue: complex, latency: float) -> "Noise":
+        """With the timing errors that follow from an estimate z of the oscillation, and from its coupling."""
+        squares = np.cumsum((np.diff(data.force, prepend=data.force[0]) * data.write_spans) ** 2)
+        arrived = squares[np.maximum(data.writes.searchsorted(data.t - latency) - 1, 0)]
+        steps = np.where(data.is_first, 0.0, np.diff(arrived, prepend=0.0))
+        return self._replace(slopes=(z.imag * data.reading_spans) ** 2, steps=steps, coupling=residue)
 
 
-def _burst_excess(errors: Array) -> Array:
-    """The factor by which the errors around each reading are too large, or 1 where they are not."""
-    size = scipy.ndimage.uniform_filter1d(np.abs(errors), _BURST_SAMPLES)
-    return np.asarray(np.maximum(size / (_BURST_SIZE * np.median(size) + PRECISION), 1))
+Innovations = Callable[[Array], tuple[Array, Array]]
+"""From the variances of the sources to the standardised innovations of the data, and to their variance."""
+
+
+def deviance(innovations: Array, variance: Array) -> float:
+    """-2 ln(likelihood), up to a constant."""
+    return float(innovations @ innovations + np.log(variance).sum())
+
+
+def likelier_variances(innovations_for: Innovations, variances: Array, sources: list[Source], swing: float) -> Array:
+    """One step of Fisher's method of scoring, for some of the sources (Harvey, Forecasting, 1989, section 3.4).
+
+    It is a linear least-squares problem with two rows for each reading: the innovation should shrink, and its stated
+    variance should match its square. `swing` is the largest reading.
+    """
+    errors, variance = innovations_for(variances)
+    columns = []
+    for source in sources:
+        changed = variances.copy()
+        changed[source] *= 1 + _DIFFERENCE
+        other_errors, other_variance = innovations_for(changed)
+        ratio = other_variance / variance
+        columns.append(np.append(other_errors * np.sqrt(ratio) - errors, np.log(ratio) / np.sqrt(2)) / _DIFFERENCE)
+    matrix, wanted = np.column_stack(columns), np.append(-errors, (errors**2 - 1) / np.sqrt(2))
+    triangle = triangle_of(np.column_stack((matrix, wanted)))
+    bounds = (1 / _LARGEST_FACTOR - 1, _LARGEST_FACTOR - 1)
+    factors = 1 + scipy.optimize.lsq_linear(triangle[:, :-1], triangle[:, -1], bounds, method="bvls").x
+
+    for share in _SHORTER_STEPS:
+        trial = variances.copy()
+        trial[sources] *= factors**share
+        trial[Source.METER] = max(trial[Source.METER], (_FINEST * swing) ** 2)
+        trial = np.maximum(trial, _NEGLIGIBLE * trial[Source.METER])
+        if deviance(*innovations_for(trial)) < deviance(errors, variance):
+            return np.asarray(trial)
+    return variances

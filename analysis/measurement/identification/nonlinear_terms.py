@@ -32,6 +32,8 @@ class Group(IntEnum):
     CUBIC = 2
     QUINTIC = 3
     DRIVE = 4
+    DRIFT = 5
+    """z times the time: a growth rate and a frequency that change slowly, as a gain control makes them."""
 
 
 class Terms(NamedTuple):
@@ -44,24 +46,27 @@ class Terms(NamedTuple):
 class NonlinearTerms(NamedTuple):
     """All the nonlinear regressors, for one estimate of z."""
 
-    z: Array
     motion: Terms
-    """The Taylor terms that drive z from each reading to the next. Their coefficients are complex."""
+    """The Taylor terms that drive z, midway from the reading before to each reading. Their coefficients are complex."""
     drive: Terms
-    """What is added to the force over the same times. Their coefficients are complex."""
+    """What is added to each force. Their coefficients are complex."""
     reading: Terms
     """The Taylor terms that add to each reading. These are real, and so are their coefficients."""
 
 
-def nonlinear_terms(data: Observations, z: Array, residue: complex, latency: float) -> NonlinearTerms:
-    """The terms for an oscillation z, which the force reaches with that residue and latency."""
-    return NonlinearTerms(z, motion_terms(z), drive_terms(data, residue, latency), reading_terms(z))
+def nonlinear_terms(data: Observations, z: Array, midway: Array, residue: complex) -> NonlinearTerms:
+    """The terms for an oscillation that is z at each reading, and that the force reaches with that residue."""
+    motion = motion_terms(midway)
+    if data.may_drift:  # the poles are then those of the middle of the data
+        drift = midway * (data.t - data.t.mean()) / np.ptp(data.t)
+        motion = Terms(np.column_stack((motion.values, drift)), np.append(motion.groups, Group.DRIFT))
+    return NonlinearTerms(motion, drive_terms(data.force, residue), reading_terms(z))
 
 
 def motion_terms(z: Array) -> Terms:
     """All products of second and third order, and the resonant one of fifth order."""
     conjugate, power = z.conj(), np.abs(z) ** 2
-    at_readings = _joined(
+    return _joined(
         (power * z, Group.RESONANT),
         (z * z, Group.QUADRATIC),
         (power, Group.QUADRATIC),
@@ -71,9 +76,6 @@ def motion_terms(z: Array) -> Terms:
         (conjugate**3, Group.CUBIC),
         (power**2 * z, Group.QUINTIC),
     )
-    # From one reading to the next a term is held at the mean of its two ends: the trapezoidal rule.
-    values = at_readings.values
-    return Terms(np.vstack(((values[1:] + values[:-1]) / 2, values[-1:])), at_readings.groups)
 
 
 def reading_terms(z: Array) -> Terms:
@@ -91,9 +93,8 @@ def reading_terms(z: Array) -> Terms:
     )
 
 
-def drive_terms(data: Observations, residue: complex, latency: float) -> Terms:
+def drive_terms(force: Array, residue: complex) -> Terms:
     """Functions of the force that level off at its smallest sizes."""
-    force = data.force_before(data.t - latency + data.step / 2)  # midway to the next reading
     force = force - np.median(force)
     # PRECISION keeps the sizes above zero for a force that rests most of the time.
     small = np.percentile(np.abs(force), _SMALL_FORCE_PERCENTILE) + PRECISION

@@ -1,138 +1,168 @@
-"""The search for the best response of a given order.
+"""The search for the likeliest response model.
 
-The noise model and the nonlinear terms follow from a fit, and the fit depends on them in turn. So the search
-alternates, as iterated generalised least squares does:
-
-1. With the `Objective` held fixed, Levenberg-Marquardt moves the poles and the latency.
-2. The residual gives the steady lines and the noise model.
-3. The fitted oscillation gives the nonlinear terms, and the marginal likelihood gives their priors.
-
-The numbers of starts, steps and passes were chosen on the simulated benches.
+It alternates between three things, each with the others held: the poles and the latency, by the method of Levenberg
+and Marquardt; the variances of the noise; and the nonlinear terms, which follow from the estimated oscillation.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from tdas.analysis.measurement import least_squares
-from tdas.analysis.measurement.identification.noise_model import NoiseModel
+from tdas.analysis.measurement.identification.kalman import KalmanFilter
+from tdas.analysis.measurement.identification.likelihood import Estimate
+from tdas.analysis.measurement.identification.noise_model import Noise, Source, likelier_variances
 from tdas.analysis.measurement.identification.nonlinear_terms import nonlinear_terms
-from tdas.analysis.measurement.identification.objective import Objective
 from tdas.analysis.measurement.identification.observations import Observations
-from tdas.analysis.measurement.identification.priors import NonlinearPrior, marginal_deviance
+from tdas.analysis.measurement.identification.priors import marginal_deviance
 from tdas.analysis.measurement.identification.response_model import (
     NONLINEAR_BLOCKS,
-    Decomposition,
-    Structure,
-    column_groups,
-    latency_of,
-    with_latency,
+    ResponseModel,
+    in_mode,
+    system_of,
 )
-from tdas.analysis.measurement.least_squares import Solution
+from tdas.analysis.measurement.least_squares import solve, triangle_of
 from tdas.analysis.measurement.signals.spectral_lines import find_lines
 from tdas.base.arrays import Array
 
-_LATENCY_SPACING = math.tau / 12  # between starting points: a twelfth of a period
-_STEPS_FROM_A_START = 8
-_STEPS_IN_A_PASS = 6
-_STEPS_AFTER_NARROWING = 3
-_FINAL_STEPS = 12
+_FASTEST_GROWTH = 1.0  # over ω; no delayed feedback holds more
+_LOWEST_FREQUENCY, _HIGHEST_FREQUENCY = 0.05, 0.9  # of ω, and of the Nyquist frequency
+_LOWEST_OSCILLATION = 0.2  # of ω, for the first pair; ω is a rough value of its frequency
+_FEWEST_E_FOLDS = 3.0  # of a real pole within a piece; a slower one is a drift
+_LONGEST_LATENCY = 3 * math.tau
+_LATENCY_GRID = math.tau / 24  # an eighth of the probe's shortest wave
+_CONVERGED = 0.05  # of the deviance: a step that gains less, a quarter of an error, is the last
+_DAMPINGS = (0.0, 1e-3, 0.03, 1.0, 30.0)  # that are tried in turn, in units of each parameter's own curvature
+_SETTLED = 2.0  # of the deviance: a pass that changes it by less is the last
+_MOST_PASSES = 8
 _DIVERGED = 1.3  # times the amplitude before; a correction that large is no longer a small term
-
-
-class Estimate(NamedTuple):
-    """A finished fit."""
-
-    objective: Objective
-    solution: Solution
-    """The minimum of that objective."""
-    parts: Decomposition
-    """Of the last pass. The objective's noise model and nonlinear terms were made from it."""
+_OUTLIER = 4.0  # standard deviations; Gaussian noise goes further 6 times in 100,000
+_UNEVEN = 1.5  # times the usual length of an exchange: if some take longer, the computer disturbs the loop
 
 
 def fit_one_pair(data: Observations, guesses: Sequence[complex], longest_latency: float) -> Estimate:
-    """Fit a single pair of poles, from the best of some guesses at it. The arguments are in scaled units."""
-    objective = Objective(data, Structure(), NoiseModel.white(data.count), NonlinearPrior())
-    latencies = np.arange(0, longest_latency, _LATENCY_SPACING)
-    starts = [objective.structure.theta(np.array([pole]), latency) for pole in guesses for latency in latencies]
-    rough = best_of(objective, starts, keep=3)
-
-    # With coloured noise allowed for, another latency may fit best.
-    objective = _with_new_noise(objective, objective.decompose(rough))
-    starts = [rough.theta, *(with_latency(rough.theta, latency) for latency in latencies)]
-    return alternate(objective, best_of(objective, starts, keep=2).theta, passes=3)
-
-
-def best_of(objective: Objective, starts: Sequence[Array], keep: int) -> Solution:
-    """Descend from the `keep` starting points that fit best as they are, and return the best result."""
-    low, high = objective.structure.bounds(objective.data)
-    ranked = sorted(starts, key=lambda theta: objective.solve(np.clip(theta, low, high)).cost)
-    tried = [_descend(objective, theta, _STEPS_FROM_A_START) for theta in ranked[:keep]]
-    return min(tried, key=lambda solution: solution.cost)
+    """Fit a single mode, from the best of some guesses at its pole."""
+    noise, latencies = Noise.first_guess(data), np.arange(0, longest_latency, _LATENCY_GRID)
+    starts = [_with_best_latency(Estimate(ResponseModel(np.array([p]), 0.0, noise), data), latencies) for p in guesses]
+    estimate = min((descend(start, 4) for start in starts), key=lambda estimate: estimate.deviance)
+    estimate = descend(Estimate(_with_likelier_noise(estimate), data), 4)
+    rival = _with_best_latency(estimate, latencies)  # the better pole and noise may tell another story
+    if abs(rival.model.latency - estimate.model.latency) > _LATENCY_GRID:
+        estimate = min(estimate, descend(rival, 4), key=lambda estimate: estimate.deviance)
+    return refit(estimate)
 
 
-def alternate(objective: Objective, theta: Array, passes: int) -> Estimate:
-    """Take the three steps above once or more, and then descend a last time."""
-    for _ in range(passes):
-        objective, solution = _descend_without_diverging(objective, theta, _STEPS_IN_A_PASS)
-        theta, parts = solution.theta, objective.decompose(solution)
-        objective = _with_new_nonlinearity(_with_new_noise(objective, parts), theta, parts)
-    objective, solution = _descend_without_diverging(objective, theta, _FINAL_STEPS)
-    return Estimate(objective, solution, parts)
+def fit_from(data: Observations, poles: Array, latency: float, has_direct: bool) -> Estimate:
+    """Fit a model of a known order, from values that are already near."""
+    model = ResponseModel(poles, latency, Noise.first_guess(data), has_direct)
+    start = Estimate(model.at(np.clip(model.theta, *bounds(model, data))), data)
+    return refit(Estimate(_with_likelier_noise(descend(start, 2)), data))
 
 
-def _descend(objective: Objective, theta: Array, steps: int) -> Solution:
-    low, high = objective.structure.bounds(objective.data)
-    return least_squares.refine(objective.problem, theta, low, high, steps)
+def refit(estimate: Estimate) -> Estimate:
+    """Alternate until the deviance no longer changes."""
+    for _ in range(_MOST_PASSES):
+        before = estimate.deviance
+        estimate = Estimate(_with_likelier_noise(estimate), estimate.data)
+        estimate = descend(_with_new_terms(estimate), 4)
+        if abs(estimate.deviance - before) < _SETTLED:
+            break
+    return estimate
 
 
-def _descend_without_diverging(objective: Objective, theta: Array, steps: int) -> tuple[Objective, Solution]:
-    """Descend, and narrow the nonlinear priors for as long as the Taylor series diverges."""
-    solution = _descend(objective, theta, steps)
-    while objective.prior.can_narrow and _diverges(objective, solution):
-        objective = replace(objective, prior=objective.prior.narrowed())
-        solution = _descend(objective, solution.theta, _STEPS_AFTER_NARROWING)
-    return objective, solution
+def bounds(model: ResponseModel, data: Observations) -> tuple[Array, Array]:
+    """Of `theta`."""
+    poles, pairs, nyquist = len(model.poles), int(model.turning.sum()), math.pi / data.step
+    highest_rates = np.where(model.turning, _FASTEST_GROWTH, -_FEWEST_E_FOLDS / data.ages.max())
+    low = np.concatenate((np.full(poles, -nyquist), np.full(pairs, _LOWEST_FREQUENCY), [0.0]))
+    low[poles] = _LOWEST_OSCILLATION
+    high = np.concatenate((highest_rates, np.full(pairs, _HIGHEST_FREQUENCY * nyquist), [_LONGEST_LATENCY]))
+    return low, high
 
 
-def _diverges(objective: Objective, solution: Solution) -> bool:
-    """Whether z has outgrown both the signal and its last estimate, as it does when large terms cancel each other."""
-    terms = objective.structure.nonlinear
-    if terms is None:
-        return False
-    before = max(np.abs(terms.z).max(), np.ptp(objective.data.y) / 2)
-    return not np.abs(objective.decompose(solution).z).max() < _DIVERGED * before
+def descend(estimate: Estimate, steps: int) -> Estimate:
+    """Move the poles and the latency downhill, for up to so many steps."""
+    data = estimate.data
+    low, high = bounds(estimate.model, data)
+    for _ in range(steps):
+        theta = estimate.model.theta
+        # The last rows of this factor hold what a change of the linear coefficients cannot imitate.
+        triangle = triangle_of(np.column_stack((estimate.matrix, estimate.slopes, estimate.residual)))
+        slopes, wanted = np.hsplit(triangle[-len(theta) - 1 : -1, -len(theta) - 1 :], [-1])
+        downhill = (slopes.T @ wanted)[:, 0]
+        slopes = np.where(((theta <= low) & (downhill < 0)) | ((theta >= high) & (downhill > 0)), 0.0, slopes)
+        for damping in _DAMPINGS:
+            damped = np.vstack((slopes, math.sqrt(damping) * np.diag(np.linalg.norm(slopes, axis=0))))
+            move = solve(damped, np.append(wanted, np.zeros(len(theta))))
+            if np.linalg.norm(slopes @ move) ** 2 < _CONVERGED:
+                return estimate
+            trial = Estimate(estimate.model.at(np.clip(theta + move, low, high)), data)
+            if trial.deviance < estimate.deviance:
+                break
+        else:
+            return estimate
+        gain, estimate = estimate.deviance - trial.deviance, trial
+        if gain < _CONVERGED:
+            break
+    return estimate
 
 
-def _with_new_noise(objective: Objective, parts: Decomposition) -> Objective:
-    """Fit the noise model to the residual. Steady lines are looked for until some are found."""
-    data, structure, residual = objective.data, objective.structure, parts.residual
-    if not structure.lines:
-        found = find_lines(data.time, residual, float(np.median(np.diff(data.time))))
+def _with_best_latency(estimate: Estimate, latencies: Array) -> Estimate:
+    """Try a grid of latencies for a single mode. They all share one filter, which makes this quick."""
+    model, data = estimate.model, estimate.data
+    pushes = np.hstack([data.pushes(model.poles[0], latency) for latency in latencies])
+    white = estimate.filter.whiten(in_mode(model, 0, pushes))
+    rows = estimate.matrix[: data.count]
+    readings = estimate.innovations + rows @ estimate.coefficients
+    others = np.hstack((rows[:, estimate.design.indices("disturbances")], estimate.slopes[: data.count, :-1]))
+    misfits = [
+        abs(triangle_of(np.column_stack((others, white[:, place :: len(latencies)], readings)))[-1, -1])
+        for place in range(len(latencies))
+    ]
+    return Estimate(dataclasses.replace(model, latency=float(latencies[np.argmin(misfits)])), data)
+
+
+def _with_likelier_noise(estimate: Estimate) -> ResponseModel:
+    model, data = estimate.model, estimate.data
+    z = estimate.modes(estimate.states.predicted)[:, 0]
+    noise = model.noise.following(data, z, complex(estimate.residues[0]), model.latency)
+    if data.write_spans.max() > _UNEVEN:
+        noise = noise._replace(outliers=np.maximum(noise.outliers * (estimate.innovations / _OUTLIER) ** 2, 1.0))
+
+    def innovations_for(variances: Array) -> tuple[Array, Array]:
+        trial = dataclasses.replace(model, noise=noise._replace(variances=variances))
+        kalman = KalmanFilter(system_of(trial, data))
+        return kalman.whiten(estimate.unexplained[None])[:, 0], kalman.variance
+
+    sources = [source for source in Source if source != Source.OTHER_MODES or len(model.poles) > 1]
+    variances = likelier_variances(innovations_for, noise.variances, sources, data.swing)
+    lines = model.lines
+    if not lines:
+        found = find_lines(data.time, estimate.innovations, data.step / data.omega)
         lines = tuple(line for line in found if not line.is_near(data.omega / math.tau))
-        structure = replace(structure, lines=lines)
-        residual = residual - sum(line.at(data.time) for line in lines)  # from now on the model holds them
-    noise = objective.noise.refitted(residual, np.abs(parts.z), data.has_stalls)
-    return replace(objective, structure=structure, noise=noise)
+    return dataclasses.replace(model, noise=noise._replace(variances=variances), lines=lines)
 
 
-def _with_new_nonlinearity(objective: Objective, theta: Array, parts: Decomposition) -> Objective:
-    """Make the nonlinear terms from the fitted oscillation, and give them the widest priors that the data allow."""
-    terms = nonlinear_terms(objective.data, parts.z, parts.residue, latency_of(theta))
-    objective = replace(objective, structure=replace(objective.structure, nonlinear=terms))
-    solution, count = objective.solve(theta), objective.data.count
-    by_theta, by_coefficients = objective.derivatives(solution)
+def _with_new_terms(estimate: Estimate) -> Estimate:
+    """Rebuild the nonlinear terms from the estimated oscillation, and give them the priors that the data allow."""
+    model, data = estimate.model, estimate.data
+    before, after = (estimate.modes(states)[:, 0] for states in estimate.states[:2])
+    midway = np.roll(after, 1) * np.exp(model.poles[0] * data.intervals / 2)
+    midway = (midway + before * np.exp(-model.poles[0] * data.intervals / 2)) / 2
+    terms = nonlinear_terms(data, before, np.where(data.is_first, 0.0, midway), complex(estimate.residues[0]))
+    wide = Estimate(dataclasses.replace(model, terms=terms), data)
 
-    # The model is linearised about this solution, and split into the nonlinear terms and all the rest.
-    nonlinear = objective.regressors.at(theta).indices(*NONLINEAR_BLOCKS)
-    columns = by_coefficients[:, nonlinear]
-    others = np.hstack((by_theta, np.delete(by_coefficients, nonlinear, axis=1)))
-    unexplained = solution.residual + columns @ solution.linear[nonlinear]
-    # The rows of the terms' present priors are left out, since those are being replaced.
-    rows = np.append(np.ones(count, bool), ~columns[count:].any(axis=1))
-    sigma = objective.noise.sigma
-    deviance = marginal_deviance(columns[rows] / sigma, others[rows] / sigma, unexplained[rows] / sigma, count)
-    return replace(objective, prior=objective.prior.updated(deviance, np.concatenate(column_groups(terms))))
+    rows, chosen = wide.matrix[: data.count], wide.design.indices(*NONLINEAR_BLOCKS)
+    others = np.hstack((wide.slopes[: data.count], np.delete(rows, chosen, axis=1)))
+    readings = wide.innovations + rows[:, chosen] @ wide.coefficients[chosen]
+    groups = np.concatenate((np.tile(terms.motion.groups, 2), np.tile(terms.drive.groups, 2), terms.reading.groups))
+    prior = model.prior.updated(marginal_deviance(rows[:, chosen], others, readings, data.count), groups)
+
+    # In a series that diverges the terms cancel each other, and z outgrows the signal.
+    largest = _DIVERGED * max(np.abs(after).max(), np.ptp(data.y) / 2)
+    while True:
+        estimate = Estimate(dataclasses.replace(model, terms=terms, prior=prior), data)
+        if not prior.can_narrow or np.abs(estimate.modes(estimate.states.filtered)[:, 0]).max() < largest:
+            return estimate
+        prior = prior.narrowed()

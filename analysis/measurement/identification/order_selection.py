@@ -1,104 +1,142 @@
 """How many poles a response has, and whether it has a direct term.
 
-The method is forward selection. The present model has up to three rivals: itself with one more real pole, with one
-more pair, and with a direct term. The rival with the lowest Bayesian information criterion takes its place, until none
-is better. A rival is judged with the noise model and the priors of the present model, so that their errors compare.
+Design takes every pole for real, so a further one must earn its place:
+
+1. It makes the data likelier by more than the Bayesian information criterion asks.
+2. The drive excites it: its residue stands clear of its error.
+3. Where there are separate pieces, it returns in each group of them: fitted to the others, it predicts that group
+   better than the model without it does.
+
+Candidates are first screened by a score test, which needs no new fit.
 """
 
-import math
-from dataclasses import replace
-from typing import NamedTuple
+import dataclasses
 
 import numpy as np
 
-from tdas.analysis.measurement.identification.objective import Objective
-from tdas.analysis.measurement.identification.optimiser import Estimate, alternate, best_of
-from tdas.analysis.measurement.identification.response_model import MOST_STATES, latency_of, with_latency
-from tdas.analysis.measurement.identification.statistical_tests import information_criterion
-from tdas.analysis.measurement.least_squares import Solution
+from tdas.analysis.measurement.identification.likelihood import Estimate
+from tdas.analysis.measurement.identification.optimiser import bounds, descend, refit
+from tdas.analysis.measurement.identification.response_model import ResponseModel, in_reading
+from tdas.analysis.measurement.identification.standard_errors import error_root
+from tdas.analysis.measurement.identification.statistical_tests import held_out_squares, is_nonzero, score_gains
+from tdas.analysis.measurement.least_squares import price, triangle_of
+from tdas.analysis.measurement.signals.record import integrate
 from tdas.analysis.measurement.signals.trace import FEWEST_SAMPLES
 from tdas.base.arrays import Array
 
-# Where the search for a new part starts. These were chosen on the simulated benches.
-_NEW_PAIRS = -0.05 + 1j * np.geomspace(0.45, 3.0, 12)  # over the frequency of the first pair
-_NEW_DECAY_RATES = np.geomspace(0.05, 5, 6)  # of a real pole, over omega
-_LATENCY_SHIFTS = np.arange(-2, 3)  # in readings, for a direct term
+MOST_STATES = 6
+_REAL_POLES = -np.geomspace(0.05, 6, 8)
+_PAIRS = np.array([complex(-damping, 1) * ratio for ratio in np.geomspace(0.45, 3, 14) for damping in (0.04, 0.3)])
+_TICK_SHIFTS = (-2, -1, 0, 1, 2)  # of the latency; it may have been standing in for a direct term
+_PROMISING = 0.5  # of the price of its parameters: what a candidate must gain in the score test to be fitted
+_MOST_GROUPS = 3
+_STEPS = 8  # of the search, for a candidate
+_SPLIT = 0.5  # of a real pole: the frequency with which it starts as a pair
 
 
-class _Candidate(NamedTuple):
-    objective: Objective
-    solution: Solution
-
-
-def select_order(estimate: Estimate, until: float = math.inf) -> Estimate:
-    """Add as many poles, and a direct term, as the readings up to the time `until` (in s) ask for."""
-    time = estimate.objective.data.time
-    judged = time <= max(until, time[min(FEWEST_SAMPLES, len(time) - 1)])
-    most_states = min(MOST_STATES, int(judged.sum()) // FEWEST_SAMPLES)
+def select_order(estimate: Estimate) -> Estimate:
+    """Add poles and a direct term, one at a time, for as long as one earns its place."""
     while True:
-        present = _Candidate(estimate.objective, estimate.solution)
-        rival = min(_rivals(present, most_states), key=lambda model: _score(model, judged), default=present)
-        if not _score(rival, judged) < _score(present, judged):
+        for starts in _promising(estimate):
+            rival = min((descend(Estimate(start, estimate.data), _STEPS) for start in starts), key=_criterion)
+            if _earns_its_place(rival, estimate):
+                estimate = refit(rival)
+                break
+        else:
             return estimate
-        estimate = alternate(rival.objective, rival.solution.theta, passes=2)
 
 
-def _score(model: _Candidate, judged: Array) -> float:
-    data, structure = model.objective.data, model.objective.structure
-    # Each state brings one number for its pole, one for its residue, and a starting value in each piece.
-    parameters = structure.states * (2 + data.pieces) + int(structure.has_direct)
-    errors, prior_errors = np.split(model.solution.residual, [data.count])
-    return information_criterion(errors[judged], prior_errors, parameters, data.count)
+def _parameters(model: ResponseModel) -> int:
+    """Each state brings a part of a pole and a part of a residue."""
+    return 2 * model.states + model.has_direct
 
 
-def _rivals(present: _Candidate, most_states: int) -> list[_Candidate]:
-    structure, rivals = present.objective.structure, []
-    if structure.states + 1 <= most_states:
-        rivals.append(_with_real_pole(present))
-    if structure.states + 2 <= most_states:
-        rivals.append(_with_pair(present))
-    rivals = [rival for rival in rivals if not _has_pole_on_bound(rival)]
-    if not structure.has_direct:
-        rivals.append(_with_direct_term(present))
-    return rivals
+def _criterion(estimate: Estimate) -> float:
+    return estimate.deviance + price(_parameters(estimate.model), estimate.data.count)
 
 
-def _has_pole_on_bound(model: _Candidate) -> bool:
-    """A pole that has run into a bound stands in for something else, such as a drift."""
-    structure, theta = model.objective.structure, model.solution.theta
-    low, high = structure.bounds(model.objective.data)
-    on_bound = (theta <= low) | (theta >= high)
-    return bool(on_bound[: structure.states].any())  # the latency, which follows the poles, may well be zero
+def _promising(estimate: Estimate) -> list[list[ResponseModel]]:
+    """The best further real pole, further pair and direct term, each if the score test speaks for it.
+
+    The most promising comes first. Each is a list of the models from which to start.
+    """
+    model, data = estimate.model, estimate.data
+    room = min(MOST_STATES, data.count // FEWEST_SAMPLES) - model.states
+    low, high = bounds(model, data)
+    kinds: list[list[tuple[ResponseModel, Array]]] = []
+    if room >= 1:
+        kinds.append([_with_pole(estimate, complex(pole)) for pole in _REAL_POLES if pole > low[0]])
+    if room >= 2:
+        pairs = _PAIRS * model.poles[0].imag
+        kinds.append([_with_pole(estimate, pole) for pole in pairs if pole.imag < high[len(model.poles)]])
+    if not model.has_direct:
+        latencies = sorted({max(model.latency + shift * data.tick, 0.0) for shift in _TICK_SHIFTS})
+        kinds.append([_with_direct(estimate, latency) for latency in latencies])
+
+    promising = []
+    for kind in filter(None, kinds):
+        white = estimate.filter.whiten(in_reading(model, np.hstack([columns for _, columns in kind])))
+        white = np.vstack((white, np.zeros((len(estimate.residual) - data.count, white.shape[1]))))
+        gains = score_gains(estimate.jacobian, estimate.residual, np.hsplit(white, len(kind)))
+        best = kind[int(np.argmax(gains))][0]
+        cost = price(_parameters(best) - _parameters(model), data.count)
+        if max(gains) > _PROMISING * cost:
+            promising.append((max(gains) - cost, [best, *_merged(best, model)]))
+    return [starts for _, starts in sorted(promising, key=lambda entry: -entry[0])]
 
 
-def _with_real_pole(present: _Candidate) -> _Candidate:
-    """A quick real pole delays the force by 1/rate. The latency may have stood in for that, so less is tried too."""
-    latency = latency_of(present.solution.theta)
-    guesses = [
-        (complex(-rate), start) for rate in _NEW_DECAY_RATES for start in sorted({latency, max(latency - 1 / rate, 0)})
-    ]
-    return _with_pole(present, guesses, is_pair=False)
+def _merged(larger: ResponseModel, model: ResponseModel) -> list[ResponseModel]:
+    """Two real poles cannot turn into a pair by themselves. So besides a second one, try a pair in their place."""
+    real = np.flatnonzero(~model.turning)
+    if larger.states != model.states + 1 or not len(real):
+        return []
+    nearest = real[np.argmin(np.abs(np.log(model.poles[real].real / larger.poles[-1].real)))]
+    rate = (model.poles[nearest].real + larger.poles[-1].real) / 2
+    return [dataclasses.replace(model, poles=np.append(np.delete(model.poles, nearest), rate * complex(1, -_SPLIT)))]
 
 
-def _with_pair(present: _Candidate) -> _Candidate:
-    theta = present.solution.theta
-    frequency = present.objective.structure.poles(theta)[0].imag
-    return _with_pole(present, [(pole, latency_of(theta)) for pole in _NEW_PAIRS * frequency], is_pair=True)
+def _with_pole(estimate: Estimate, pole: complex) -> tuple[ResponseModel, Array]:
+    """The model with one more pole, and what that could add to the readings."""
+    model, data = estimate.model, estimate.data
+    response = integrate(pole, data.writes, data.force[:, None], data.t - model.latency)
+    larger = dataclasses.replace(model, poles=np.append(model.poles, pole))
+    return larger, np.hstack((response.real, response.imag)) if pole.imag else response.real
 
 
-def _with_pole(present: _Candidate, guesses: list[tuple[complex, float]], is_pair: bool) -> _Candidate:
-    """The model with one more pole, from the best of some guesses at that pole and the latency."""
-    structure = present.objective.structure
-    poles = structure.poles(present.solution.theta)
-    larger = replace(structure, is_pair=(*structure.is_pair, is_pair))
-    objective = replace(present.objective, structure=larger)
-    starts = [larger.theta(np.append(poles, pole), latency) for pole, latency in guesses]
-    return _Candidate(objective, best_of(objective, starts, keep=1))
+def _with_direct(estimate: Estimate, latency: float) -> tuple[ResponseModel, Array]:
+    data = estimate.data
+    larger = dataclasses.replace(estimate.model, has_direct=True, latency=latency)
+    return larger, data.force_before(data.t - latency)[:, None]
 
 
-def _with_direct_term(present: _Candidate) -> _Candidate:
-    """The direct term jumps as the latency passes a tick. No descent can follow that, so several ticks are tried."""
-    theta = present.solution.theta
-    objective = replace(present.objective, structure=replace(present.objective.structure, has_direct=True))
-    starts = [with_latency(theta, latency) for latency in latency_of(theta) + objective.data.step * _LATENCY_SHIFTS]
-    return _Candidate(objective, best_of(objective, starts, keep=1))
+def _earns_its_place(rival: Estimate, simpler: Estimate) -> bool:
+    model, data = rival.model, rival.data
+    low, high = bounds(model, data)
+    is_on_bound = bool(((model.theta <= low) | (model.theta >= high))[:-1].any())
+    if is_on_bound or _criterion(rival) >= _criterion(simpler):
+        return False
+    return _is_excited(rival, simpler) and _predicts_better(rival, simpler)
+
+
+def _is_excited(rival: Estimate, simpler: Estimate) -> bool:
+    """The poles are held here. Their errors would hide a residue that is plainly there."""
+    model = rival.model
+    if model.states == simpler.model.states:
+        chosen = rival.design.indices("direct")
+    else:
+        chosen = rival.design.indices("residues")[model.places(len(model.poles) - 1)]
+    root = error_root(triangle_of(rival.matrix))[chosen]
+    return is_nonzero(rival.coefficients[chosen], root @ root.T)
+
+
+def _predicts_better(rival: Estimate, simpler: Estimate) -> bool:
+    data = rival.data
+    if data.pieces < 2:
+        return True
+    groups = data.piece % min(data.pieces, _MOST_GROUPS)
+
+    def held_out_deviances(estimate: Estimate) -> Array:
+        squares = held_out_squares(estimate.jacobian, estimate.residual, groups)
+        return np.asarray(squares + np.bincount(groups, np.log(estimate.filter.variance)))
+
+    return bool((held_out_deviances(rival) < held_out_deviances(simpler)).all())

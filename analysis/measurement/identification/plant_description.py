@@ -5,6 +5,7 @@ leading pair itself, and those of the gain and the phase of all the rest, around
 """
 
 import cmath
+import dataclasses
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -46,6 +47,34 @@ class Identified:
 
     distortion: float = 0.0
     """The rms of the signal's nonlinear part, in the records that this was found from."""
+    noise: float = 0.0
+    """The rms of the meter's noise."""
+    circuit_noise: float = 0.0
+    """What drives each coordinate of the leading pair, in units of the signal per root second."""
+    recovery_time: float = 0.0
+    """In s. With this time constant the growth rate comes back after a free oscillation, if it was seen to."""
+    transfer: Transfer | None = field(default=None, compare=False, repr=False)
+    """The fit that this describes."""
+
+    @property
+    def pole(self) -> complex:
+        """The leading one."""
+        return complex(self.growth_rate, self.omega)
+
+    def with_errors_at_least(self, other: "Identified") -> "Identified":
+        """With each error raised to the other's, where that is larger."""
+        errors = {key: max(value, vars(other)[key]) for key, value in vars(self).items() if key.endswith("_error")}
+        size, phase = map(max, self.response_errors, other.response_errors)
+        return dataclasses.replace(self, **errors, response_errors=(size, phase))
+
+    def with_more_growth(self, more: float, error: float) -> "Identified":
+        """With `more` added to the growth rate, and `error` added in quadrature to its error."""
+        return dataclasses.replace(
+            self,
+            growth_rate=self.growth_rate + more,
+            growth_rate_error=math.hypot(self.growth_rate_error, error),
+            matrices=self.matrices.varied(growth=more) if self.matrices and more else self.matrices,
+        )
 
     def model(self, loop_rate: float) -> Model:
         """This plant in a loop of that rate."""
@@ -65,7 +94,6 @@ class Identified:
         """The `[plant]` table."""
         values: dict[str, Any]
         if self.matrices is None:
-            input_size = self.input_gain
             values = {
                 "growth_rate": self.growth_rate,
                 "frequency": f"{self.omega / math.tau:.{_VALUE_DIGITS}g} Hz",
@@ -73,7 +101,6 @@ class Identified:
                 "input_phase": self.input_phase,
             }
         else:
-            input_size = float(np.linalg.norm(self.matrices.b))
             values = self.matrices.to_table()
         values = values | {"io_latency": self.io_latency}
 
@@ -82,7 +109,7 @@ class Identified:
         errors = {
             "growth_rate_error": self.growth_rate_error,
             "frequency_error": f"{frequency_error:.{_ERROR_DIGITS}g} Hz",
-            "input_gain_error": size_error * input_size,
+            "input_gain_error": size_error * self.input_gain,
             "io_latency_error": phase_error / self.omega,
         }
         table = {key: _rounded(value, _VALUE_DIGITS) for key, value in values.items()}
@@ -96,7 +123,7 @@ def _rounded(value: Any, digits: int) -> Any:
     return float(f"{value:.{digits}g}") if isinstance(value, float) else value
 
 
-def describe_plant(transfer: Transfer, *, model_error: float = 0.0, distortion: float = 0.0) -> Identified:
+def describe_plant(transfer: Transfer, *, model_error: float = 0.0) -> Identified:
     """Describe the best model by its leading pair, which is the rightmost one.
 
     `model_error` is a systematic error, as a fraction of the growth rate and of the gain. It is added in quadrature.
@@ -119,9 +146,9 @@ def describe_plant(transfer: Transfer, *, model_error: float = 0.0, distortion: 
         input_phase_error=min(phase_error, math.pi),
         io_latency=float(transfer.latency[0]),
         io_latency_error=standard_error(transfer.latency),
-        matrices=None if is_one_pair else _state_space(best_poles, transfer.residues[0], best_direct),
+        matrices=None if is_one_pair else _state_space(best_poles, transfer.residues[0], best_direct, abs(residue)),
         response_errors=(math.hypot(rest_size_error, model_error), math.hypot(rest_phase_error, model_error)),
-        distortion=distortion,
+        transfer=transfer,
     )
 
 
@@ -144,11 +171,13 @@ def _input_phase(residue: complex) -> float:
     return -cmath.phase(residue)
 
 
-def _state_space(poles: Array, residues: Array, direct: float) -> Plant:
-    """The modal form, the rightmost pole first."""
+def _state_space(poles: Array, residues: Array, direct: float, input_gain: float) -> Plant:
+    """The modal form, the rightmost pole first. It is scaled so that b is as long as the leading pair's input gain."""
     blocks = [_one_mode(complex(poles[k]), complex(residues[k])) for k in np.argsort(-poles.real, kind="stable")]
     a = scipy.linalg.block_diag(*(block.a for block in blocks))
-    return Plant(a, np.vstack([block.b for block in blocks]), np.hstack([block.c for block in blocks]), direct)
+    b, c = np.vstack([block.b for block in blocks]), np.hstack([block.c for block in blocks])
+    scale = input_gain / float(np.linalg.norm(b))
+    return Plant(a, b * scale, c / scale, direct)
 
 
 def _one_mode(pole: complex, residue: complex) -> Plant:

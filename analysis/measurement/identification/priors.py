@@ -1,8 +1,9 @@
 """The Gaussian priors of a fitted response, all centred on zero and in the scaled units of `Observations`.
 
-The latency and the direct term have fixed priors. The widths for the nonlinear terms come from the data, by way of the
-marginal likelihood (empirical Bayes; MacKay, Bayesian Interpolation, 1992). Each group of terms gets not its likeliest
-width but the widest that the data allow. So a nonlinearity just too small to be seen still counts in the errors.
+The latency, the residues and the direct term have fixed priors. The widths for the nonlinear terms come from the data,
+by way of the marginal likelihood (empirical Bayes; MacKay, Bayesian Interpolation, 1992). Each group of terms gets not
+its likeliest width but the widest that the data allow. So a nonlinearity just too small to be seen still counts in the
+errors.
 """
 
 import math
@@ -17,8 +18,8 @@ from tdas.base.arrays import Array
 
 LATENCY_WIDTH = math.pi
 """A latency of over half a period needs evidence."""
-DIRECT_WIDTH = 1e3
-"""So wide that it only matters where the data say nothing about the direct term."""
+COUPLING_WIDTH = 30.0
+"""Of a residue and of the direct term, over the largest reading. It keeps huge modes from cancelling each other."""
 WIDTHS = 4.5 / 3.0 ** np.arange(18)
 """For a nonlinear coefficient, widest first. At full amplitude a term of 1 is as strong as the oscillation."""
 _ALLOWED = 3.0  # of -2 log likelihood above its least: a prior of that width is not ruled out, at about 90 %
@@ -51,7 +52,7 @@ class NonlinearPrior:
         The groups are scanned one by one. Those already scanned are meanwhile held at their likeliest width.
         """
         likeliest, widest = self.widths.copy(), self.widths.copy()
-        for group in Group:
+        for group in np.unique(groups):
             scores = np.array([deviance(np.where(groups == group, width, likeliest[groups])) for width in WIDTHS])
             likeliest[group] = WIDTHS[scores.argmin()]
             widest[group] = WIDTHS[np.argmax(scores < scores.min() + _ALLOWED)]

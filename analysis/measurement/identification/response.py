@@ -1,14 +1,14 @@
-"""A circuit's linear response to a known force, by the prediction-error method (Ljung, System Identification, 1999).
+"""A circuit's linear response to a known force, by maximum likelihood in a state-space model with noise in its state.
 
 `fit_response` is the only way into the estimator, and `Response` is all that comes out. Its parts are:
 
     observations       the readings and forces, in scaled units
-    response_model     the model, as blocks of `regressors`, some of which hold the `nonlinear_terms`
-    noise_model        the filter and the weights that make the noise white
-    priors             how large the nonlinear terms may be
-    objective          the sum of squares that these three make together
-    optimiser          the search for its minimum
-    order_selection    how many poles there are, by one of the `statistical_tests`
+    response_model     the model, as a system for the `kalman` filter and as blocks of `regressors`
+    nonlinear_terms    the Taylor series among those, and `priors` on how large it may be
+    noise_model        the sources of noise, and the search for their variances
+    likelihood         how likely one model makes the data
+    optimiser          the search for the likeliest
+    order_selection    how many poles there are, by the `statistical_tests`
     standard_errors    the errors of the result
 """
 
@@ -18,12 +18,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tdas.analysis.measurement.identification.likelihood import Estimate
+from tdas.analysis.measurement.identification.noise_model import Source
 from tdas.analysis.measurement.identification.observations import Observations, Piece
-from tdas.analysis.measurement.identification.optimiser import fit_one_pair
+from tdas.analysis.measurement.identification.optimiser import fit_from, fit_one_pair
 from tdas.analysis.measurement.identification.order_selection import select_order
-from tdas.analysis.measurement.identification.standard_errors import transfer_with_errors
+from tdas.analysis.measurement.identification.standard_errors import transfer_with_errors, transfer_with_scatter
 from tdas.analysis.measurement.identification.transfer import Transfer
-from tdas.analysis.measurement.least_squares import PRECISION
 from tdas.analysis.measurement.signals.record import Record
 from tdas.base.arrays import Array
 
@@ -39,6 +40,8 @@ class Response:
 
     transfer: Transfer
     """The linear part, with its errors."""
+    scatter: Transfer | None
+    """The same, with the errors that the scatter between the pieces gives, if there are enough of them."""
     states: int
     """The order of the model."""
     time: Array
@@ -51,6 +54,10 @@ class Response:
     """The prediction errors, over their standard deviation."""
     distortion: float
     """The rms of the signal's nonlinear part."""
+    noise: float
+    """The rms of the meter's noise in one reading."""
+    circuit_noise: float
+    """What drives each coordinate of the oscillation, in units of the signal per root second."""
 
 
 def fit_response(
@@ -61,26 +68,48 @@ def fit_response(
     full: float,
     guesses: Sequence[complex],
     longest_latency: float,
-    one_pair: bool = False,
-    judge_until: float = math.inf,
+    may_drift: bool = False,
 ) -> Response:
     """Fit the readings within the `pieces` of a record. All arguments are in SI units.
 
     `omega` is a rough frequency of the circuit, and `full` the amplitude at which it is strongly nonlinear. The search
     starts from the `guesses` at the oscillation's pole, with latencies up to `longest_latency`. The order of the model
-    is what the readings up to the time `judge_until` ask for, unless `one_pair` fixes it.
+    is what the readings ask for. With `may_drift`, the oscillation's pole may change slowly.
     """
-    data = Observations.of(record, pieces, omega, full)
+    data = Observations.of(record, pieces, omega, full, may_drift=may_drift)
     estimate = fit_one_pair(data, [guess / omega for guess in guesses], longest_latency * omega)
-    if not one_pair:
-        estimate = select_order(estimate, judge_until)
-    errors = estimate.solution.residual[: data.count]
+    return _response(select_order(estimate))
+
+
+def refit_response(record: Record, pieces: Sequence[Piece], *, like: Transfer, full: float) -> Response:
+    """Like `fit_response`, but with the order of a response that was found before, and starting from that."""
+    omega = float(like.poles[0, 0].imag)
+    data = Observations.of(record, pieces, omega, full, may_drift=True)
+    return _response(fit_from(data, like.poles[0] / omega, float(like.latency[0]) * omega, bool(like.direct[0])))
+
+
+def _response(estimate: Estimate) -> Response:
+    data, full, omega = estimate.data, estimate.data.full, estimate.data.omega
+    model, variances = estimate.model, estimate.model.noise.variances
+    modes = model.modes_of(estimate.states.smoothed)
+    in_reading = estimate.design.contribution(estimate.coefficients)[:, -1]
+    averaged = max(round(data.step / data.tick), 1)  # readings, in each one that was fitted
     return Response(
-        transfer=transfer_with_errors(estimate.objective, estimate.solution),
-        states=estimate.objective.structure.states,
+        transfer=transfer_with_errors(estimate),
+        scatter=transfer_with_scatter(estimate),
+        states=model.states,
         time=data.time,
-        fitted=(data.y - estimate.parts.residual) * full,
-        amplitude=np.abs(estimate.parts.z) * full,
-        innovations=errors / max(errors.std(), PRECISION),
-        distortion=estimate.parts.distortion * full,
+        fitted=(modes.real.sum(axis=1) + estimate.states.smoothed[:, -1] + in_reading) * full + data.level,
+        amplitude=np.abs(modes[:, 0]) * full,
+        innovations=estimate.innovations,
+        distortion=_distortion(estimate) * full,
+        noise=math.sqrt(variances[Source.METER] * averaged) * full,
+        circuit_noise=math.sqrt(variances[[Source.IN_PHASE, Source.QUADRATURE]].mean() * omega) * full,
     )
+
+
+def _distortion(estimate: Estimate) -> float:
+    """The rms of what the Taylor terms add to the readings, as far as that stands out from the noise's own ringing."""
+    chosen = estimate.design.indices("motion", "reading")
+    white = estimate.matrix[: estimate.data.count, chosen] @ estimate.coefficients[chosen]
+    return float(np.sqrt(np.mean(white**2) * np.median(estimate.filter.variance)))

@@ -1,193 +1,190 @@
-"""The model of a circuit's response to a known force, as named blocks of regressors.
+"""The model of a circuit's response, as a system for the Kalman filter and as regressors.
 
-The model is in continuous time, so samples may be uneven. With the force F held between writes and late by L,
+It is in continuous time, so the readings may be uneven. With the force F held between writes and late by L,
 
-    x_i' = p_i x_i + F(t - L),    y = Re Σ r_i x_i + d F(t - L) + nonlinear terms + disturbances + noise.
+    x_i' = p_i x_i + r_i F(t - L) + noise,    y = Re Σ x_i + d F(t - L) + disturbances + noise.
 
-- Each pole p_i is real or stands for a conjugate pair. The first is the oscillation.
-- Each x_i starts every piece of the record from an unknown state, which adds a free motion exp(p_i t).
-- The disturbances are an offset that drifts, and steady lines such as mains hum.
+Each pole p_i is real or stands for a conjugate pair. The first mode is the oscillation z, and has `nonlinear_terms`
+too. The disturbances are an offset that drifts, and steady lines. One more real mode, which no force drives, stands for
+slow noise of the reading. `noise_model` lists the sources of noise.
 
-Once the poles and L are given, y is linear in everything else. So only they make up θ, the parameters that the
-optimiser must search for: the poles' real parts, then the imaginary parts of the pairs, then L. All quantities are in
-the scaled units of `Observations`.
+For given poles, latency and noise, the model is linear in all its other coefficients. The filter's state holds the
+real parts of the modes, and then the imaginary parts of those that turn.
 """
 
-import functools
+import dataclasses
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from tdas.analysis.measurement.identification.kalman import System
+from tdas.analysis.measurement.identification.noise_model import Noise, Source
 from tdas.analysis.measurement.identification.nonlinear_terms import NonlinearTerms
 from tdas.analysis.measurement.identification.observations import Observations
-from tdas.analysis.measurement.identification.priors import DIRECT_WIDTH, NonlinearPrior
+from tdas.analysis.measurement.identification.priors import COUPLING_WIDTH, NonlinearPrior
 from tdas.analysis.measurement.identification.regressors import Block, Design, stack
-from tdas.analysis.measurement.least_squares import as_complex, as_real
-from tdas.analysis.measurement.signals.record import integrate
 from tdas.analysis.measurement.signals.spectral_lines import Line
+from tdas.analysis.measurement.signals.trace import sines
 from tdas.base.arrays import Array
 
-MOST_STATES = 6
-"""The highest order of a model. A real pole is one state, and a pair is two."""
-NONLINEAR_BLOCKS = ("nonlinear motion", "nonlinear drive", "nonlinear reading")
-
-_FASTEST_GROWTH = 1.0  # over omega; no delayed feedback holds more
-_LOWEST_FREQUENCY = 0.2  # of a pair, over omega
-_HIGHEST_FREQUENCY = 0.9  # of a pair, over the Nyquist frequency, at which its two parts cannot be told apart
-_FEWEST_E_FOLDS = 3.0  # of a real pole over the longest piece; a slower one cannot be told from a drift
-_LONGEST_LATENCY = 3 * math.tau  # three periods
-_ROUNDING = 1e-9  # a force that arrives at the moment of a reading, to within this, is not yet seen by it
+NONLINEAR_BLOCKS = ("motion", "drive", "reading")
+_WANDER_POLE = -0.1  # slow noise is flat below a tenth of the circuit's frequency; the drift takes what is slower
+_STARTING_STATE = 2.0  # times the largest reading: the standard deviation of each state at the start of a piece
+_DIFFERENCE = 1e-6  # the step for derivatives
 
 
 @dataclass(frozen=True)
-class Structure:
-    """Which parts the model has. The default is one pair of poles."""
+class ResponseModel:
+    """All that is fixed while the linear coefficients are solved for."""
 
-    is_pair: tuple[bool, ...] = (True,)
-    """For each pole, whether it stands for a conjugate pair."""
+    poles: Array
+    """With Im p > 0 for a pair, and Im p = 0 for a real pole."""
+    latency: float
+    noise: Noise
     has_direct: bool = False
     lines: tuple[Line, ...] = ()
-    nonlinear: NonlinearTerms | None = None
+    terms: NonlinearTerms | None = None
+    prior: NonlinearPrior = field(default_factory=NonlinearPrior)
+
+    @property
+    def turning(self) -> Array:
+        """Which poles stand for a pair."""
+        return np.asarray(self.poles.imag != 0)
 
     @property
     def states(self) -> int:
-        """The order of the model."""
-        return len(self.is_pair) + sum(self.is_pair)
+        """The order of the plant."""
+        return len(self.poles) + int(self.turning.sum())
 
-    def as_complex(self, parts: Array) -> Array:
-        """One complex number for each pole, from the real parts and then the pairs' imaginary parts."""
-        return as_complex(parts, np.array(self.is_pair))
+    @property
+    def theta(self) -> Array:
+        """The nonlinear parameters: the poles' real parts, the pairs' imaginary parts, and the latency."""
+        return np.concatenate((self.poles.real, self.poles.imag[self.turning], [self.latency]))
 
-    def poles(self, theta: Array) -> Array:
-        """The poles in θ, or in each row of several θ."""
-        return self.as_complex(theta[..., :-1])
+    def at(self, theta: Array) -> "ResponseModel":
+        """With other nonlinear parameters."""
+        return dataclasses.replace(self, poles=self.modes_of(theta), latency=float(theta[-1]))
 
-    def theta(self, poles: Array, latency: float) -> Array:
-        """θ for these poles and this latency."""
-        return np.concatenate((poles.real, poles.imag[np.array(self.is_pair)], [latency]))
+    def modes_of(self, parts: Array) -> Array:
+        """Complex numbers, one for each pole, from parts along the last axis that are ordered as the state is."""
+        modes = parts[..., : len(self.poles)].astype(complex)
+        modes[..., self.turning] += 1j * parts[..., len(self.poles) : self.states]
+        return modes
 
-    def bounds(self, data: Observations) -> tuple[Array, Array]:
-        """The lowest and the highest θ that these data can show."""
-        nyquist = math.pi / data.step
-        slowest_decay = _FEWEST_E_FOLDS / data.durations.max()
-        lowest = np.full(len(self.is_pair), complex(-nyquist, _LOWEST_FREQUENCY))
-        highest = np.where(self.is_pair, complex(_FASTEST_GROWTH, _HIGHEST_FREQUENCY * nyquist), -slowest_decay)
-        return self.theta(lowest, 0.0), self.theta(highest, _LONGEST_LATENCY)
-
-
-def latency_of(theta: Array) -> float:
-    """L."""
-    return float(theta[-1])
+    def places(self, mode: int) -> list[int]:
+        """Where a mode's real part lies in the state, and its imaginary part if it has one."""
+        if not self.turning[mode]:
+            return [mode]
+        return [mode, len(self.poles) + int(self.turning[:mode].sum())]
 
 
-def with_latency(theta: Array, latency: float) -> Array:
-    """The same poles with another L."""
-    return np.append(theta[:-1], latency)
+def system_of(model: ResponseModel, data: Observations) -> System:
+    """The filter's matrices. The slow noise is the last state."""
+    size, intervals, noise = model.states + 1, data.intervals, model.noise
+    variances = noise.variances
+    transition, state_noise = np.zeros((2, data.count, size, size))
+    for mode, pole in enumerate(model.poles):
+        factor, (real, *imaginary) = np.exp(pole * intervals), model.places(mode)
+        sources = (Source.IN_PHASE, Source.QUADRATURE) if mode == 0 else (Source.OTHER_MODES,) * 2
+        in_phase, quadrature = variances[list(sources)]
+        transition[:, real, real] = factor.real
+        if not imaginary:
+            state_noise[:, real, real] = in_phase * _gathered(pole.real, intervals).real
+            continue
+        (imag,) = imaginary
+        transition[:, imag, imag], transition[:, imag, real], transition[:, real, imag] = (
+            factor.real,
+            factor.imag,
+            -factor.imag,
+        )
+        # For the noise w that gathers in an interval, these are the means of |w|² and of w².
+        power = (in_phase + quadrature) * _gathered(pole.real, intervals).real
+        square = (in_phase - quadrature) * _gathered(pole, intervals)
+        if mode == 0:
+            power = power + variances[Source.WRITE_TIME] * noise.steps * abs(noise.coupling) ** 2
+            square = square + variances[Source.WRITE_TIME] * noise.steps * noise.coupling**2
+        state_noise[:, real, real], state_noise[:, imag, imag] = (power + square.real) / 2, (power - square.real) / 2
+        state_noise[:, real, imag] = state_noise[:, imag, real] = square.imag / 2
+    transition[:, -1, -1] = np.exp(_WANDER_POLE * intervals)
+    state_noise[:, -1, -1] = variances[Source.WANDER] * _gathered(_WANDER_POLE, intervals).real
+    state_noise *= noise.outliers[:, None, None]
+
+    starts = np.append(np.full(model.states, (_STARTING_STATE * data.swing) ** 2), 0.0)
+    starts[-1] = variances[Source.WANDER] / (-2 * _WANDER_POLE)
+    transition[data.is_first], state_noise[data.is_first] = 0.0, np.diag(starts)
+    readout = np.zeros(size)
+    readout[: len(model.poles)] = readout[-1] = 1.0
+    reading_noise = (variances[Source.METER] + variances[Source.READING_TIME] * noise.slopes) * noise.outliers
+    return System(transition, state_noise, reading_noise, readout)
 
 
-class Regressors:
-    """The design matrix as a function of θ.
+def _gathered(pole: complex, intervals: Array) -> Array:
+    """The integral of exp(2 p t) over each interval."""
+    return np.asarray(np.expm1(2 * pole * intervals) / (2 * pole) if pole else intervals)
 
-    The optimiser changes one parameter at a time to find its derivatives, so the columns of recent poles are cached.
+
+def in_reading(model: ResponseModel, columns: Array) -> Array:
+    """Real columns [reading, regressor] as signals that add to the reading."""
+    signals = np.zeros((columns.shape[1], len(columns), model.states + 2))
+    signals[:, :, -1] = columns.T
+    return signals
+
+
+def in_mode(model: ResponseModel, mode: int, pushes: Array) -> Array:
+    """Complex columns [reading, regressor] as signals that drive one mode.
+
+    The coefficients of a pair are complex. So its signals are the columns, and then i times the columns.
     """
+    places = model.places(mode)
+    pushes = np.hstack((pushes, 1j * pushes)) if len(places) == 2 else pushes
+    signals = np.zeros((pushes.shape[1], len(pushes), model.states + 2))
+    for place, part in zip(places, (pushes.real, pushes.imag), strict=False):
+        signals[:, :, place] = part.T
+    return signals
 
-    def __init__(self, data: Observations, structure: Structure, prior: NonlinearPrior) -> None:
-        self._data, self._structure = data, structure
-        self._disturbances = Block(_disturbances(data, structure.lines))
-        cached = functools.lru_cache(maxsize=2 * MOST_STATES)
-        self._forced = cached(functools.partial(_forced_motion, data))
-        self._free = cached(functools.partial(_free_motion, data))
-        self._nonlinear = functools.lru_cache(maxsize=2)(functools.partial(_nonlinear_blocks, data, structure, prior))
 
-    def at(self, theta: Array) -> Design:
-        """The blocks for these poles and this latency."""
-        data, structure = self._data, self._structure
-        poles, latency = structure.poles(theta), latency_of(theta)
-        forced = np.hstack([self._forced(pole, latency) for pole in poles])
-        # In a model without d this column is zero, so that the prior holds d at zero.
-        direct = data.force_before(data.t - latency - _ROUNDING) if structure.has_direct else np.zeros(data.count)
-        blocks = {
-            "residues": Block(as_real(forced, np.array(structure.is_pair))),
-            "direct": Block(direct[:, None], DIRECT_WIDTH),
+def design_of(model: ResponseModel, data: Observations) -> Design:
+    """The regressors. The block "residues" is ordered as the state is."""
+    residues = np.zeros((model.states, data.count, model.states + 2))
+    for mode, pole in enumerate(model.poles):
+        residues[model.places(mode)] = in_mode(model, mode, data.pushes(pole, model.latency))
+    direct = data.force_before(data.t - model.latency)[:, None][:, : int(model.has_direct)]
+    blocks = {
+        "residues": Block(residues, COUPLING_WIDTH * data.swing),
+        "direct": Block(in_reading(model, direct), COUPLING_WIDTH * data.swing),
+        "disturbances": Block(in_reading(model, _disturbances(model, data))),
+    }
+    if terms := model.terms:
+        widths, pole = model.prior.widths, model.poles[0]
+        # Over an interval a term is held at its value in the middle, and then turns with the mode to the end.
+        motion = terms.motion.values * (data.intervals * np.exp(pole * data.intervals / 2))[:, None]
+        drive = data.pushes(pole, model.latency, terms.drive.values)
+        blocks |= {
+            "motion": Block(in_mode(model, 0, motion), np.tile(widths[terms.motion.groups], 2)),
+            "drive": Block(in_mode(model, 0, drive), np.tile(widths[terms.drive.groups], 2)),
+            "reading": Block(in_reading(model, terms.reading.values), widths[terms.reading.groups]),
         }
-        for number, (pole, is_pair) in enumerate(zip(poles, structure.is_pair, strict=True)):
-            blocks[f"free motion {number}"] = Block(self._free(pole, is_pair))
-        blocks["disturbances"] = self._disturbances
-        return stack(blocks | self._nonlinear(poles[0]))
+    return stack(blocks)
 
 
-def _forced_motion(data: Observations, pole: complex, latency: float) -> Array:
-    """x at each reading. An unstable pole is integrated backwards in time, where it is stable."""
-    return integrate(pole, data.writes, data.force[:, None], data.t - latency)
-
-
-def _free_motion(data: Observations, pole: complex, is_pair: bool) -> Array:
-    """exp(pole t) within each piece, of size 1 at its louder end."""
-    louder_ends = data.stops if pole.real > 0 else data.starts
-    since = np.where(data.inside, data.t[:, None] - louder_ends, 0.0)
-    return as_real(np.exp(pole * since) * data.inside, is_pair)
-
-
-def _disturbances(data: Observations, lines: tuple[Line, ...]) -> Array:
-    """An offset and a drift; and for each line a cosine, a sine, and their derivatives by the frequency."""
-    ramp = data.t - data.t.mean()
+def _disturbances(model: ResponseModel, data: Observations) -> Array:
+    ramp = (data.t - data.t.mean()) / math.tau
     columns = [np.ones(data.count), ramp]
-    for line in lines:
-        phase = math.tau * (line.frequency * data.time)
-        columns += [np.cos(phase), np.sin(phase), np.cos(phase) * ramp, np.sin(phase) * ramp]
+    for line in model.lines:  # the ramp allows for an error in its frequency
+        waves = sines(line.frequency * data.time)[:, :2].T
+        columns += [*waves, *(waves * ramp)]
     return np.column_stack(columns)
 
 
-def _nonlinear_blocks(
-    data: Observations, structure: Structure, prior: NonlinearPrior, first_pole: complex
-) -> dict[str, Block]:
-    """The terms of the motion and of the drive reach the reading through the first pole. The others add to it."""
-    terms = structure.nonlinear
-    if terms is None:
-        return {}
-    motion, drive = (integrate(first_pole, data.t, part.values, data.t) for part in (terms.motion, terms.drive))
-    columns = (as_real(motion, True), as_real(drive, True), terms.reading.values)
-    return {
-        name: Block(block, prior.widths[groups])
-        for name, block, groups in zip(NONLINEAR_BLOCKS, columns, column_groups(terms), strict=True)
-    }
-
-
-def column_groups(terms: NonlinearTerms) -> tuple[Array, Array, Array]:
-    """The group of each column, for each of `NONLINEAR_BLOCKS`. A complex coefficient takes two columns."""
-    return np.tile(terms.motion.groups, 2), np.tile(terms.drive.groups, 2), terms.reading.groups
-
-
-class Decomposition(NamedTuple):
-    """The signal taken apart by a fitted model."""
-
-    residual: Array
-    """What the model leaves of each reading."""
-    z: Array
-    """The complex amplitude of the oscillation at each reading: all that passes through the first pole."""
-    residue: complex
-    """Of the first pole."""
-    distortion: float
-    """The rms of the Taylor terms' part of the signal."""
-
-
-def decompose(data: Observations, structure: Structure, design: Design, coefficients: Array) -> Decomposition:
-    """Take the signal apart, given the coefficients of all the columns."""
-    residue = complex(structure.as_complex(coefficients[design.slices["residues"]])[0])
-    forced = structure.as_complex(design.columns("residues")).conj()[:, 0]
-    z = residue * forced + _complex_contribution(design, "free motion 0", coefficients)
-    distortion = 0.0
-    if structure.nonlinear is not None:
-        motion = _complex_contribution(design, "nonlinear motion", coefficients)
-        z = z + motion + _complex_contribution(design, "nonlinear drive", coefficients)
-        distortion = float((motion.real + design.contribution("nonlinear reading", coefficients)).std())
-    return Decomposition(data.y - design.matrix @ coefficients, z, residue, distortion)
-
-
-def _complex_contribution(design: Design, name: str, coefficients: Array) -> Array:
-    """Σ c w, for a block that holds Re w and then -Im w, so that it adds Re Σ c w to the model."""
-    real, minus_imaginary = np.hsplit(design.columns(name), 2)
-    c_real, c_imaginary = np.split(coefficients[design.slices[name]], 2)
-    return np.asarray((real - 1j * minus_imaginary) @ (c_real + 1j * c_imaginary))
+def slopes_of(model: ResponseModel, data: Observations, residues: Array, modes: Array) -> Array:
+    """The model's derivative by each entry of `theta`, as signals. `modes` estimates each x_i at each reading."""
+    slopes = np.zeros((model.states + 1, data.count, model.states + 2))
+    for mode, (pole, residue) in enumerate(zip(model.poles, residues, strict=True)):
+        pushes = data.pushes(pole, model.latency)
+        carried = (data.intervals * np.exp(pole * data.intervals) * np.roll(modes[:, mode], 1))[:, None]
+        by_pole = carried + residue * (data.pushes(pole + _DIFFERENCE, model.latency) - pushes) / _DIFFERENCE
+        by_latency = residue * (data.pushes(pole, model.latency + _DIFFERENCE) - pushes) / _DIFFERENCE
+        slopes[model.places(mode)] = in_mode(model, mode, by_pole)
+        slopes[-1] += in_mode(model, mode, by_latency)[0]
+    return slopes

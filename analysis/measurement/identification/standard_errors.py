@@ -1,58 +1,69 @@
-"""The errors of a fitted response, from the curvature of its sum of squares.
-
-With J for the derivatives of the whitened errors by all the parameters, the covariance is σ² (J' J)⁻¹. The starting
-states, the disturbances and the nonlinear terms are among those parameters, so their uncertainty counts too.
-"""
+"""The errors of a fitted response: those of the fit itself, and the scatter between its separate pieces."""
 
 import math
 
 import numpy as np
+import scipy
 
-from tdas.analysis.measurement.identification.objective import Objective
+from tdas.analysis.measurement.identification.likelihood import Estimate
+from tdas.analysis.measurement.identification.statistical_tests import left_out_moves
 from tdas.analysis.measurement.identification.transfer import NUDGE, Transfer
-from tdas.analysis.measurement.least_squares import PRECISION, Solution, covariance_root
+from tdas.analysis.measurement.least_squares import triangle_of
 from tdas.base.arrays import Array
 
-_OTHER_PARAMETERS = 4  # a round allowance for the offset, the drift, and the terms that their priors mostly fix
+_FEWEST_PIECES = 3  # for their scatter to say anything
 
 
-def independent_errors(jacobian: Array, wanted: Array) -> Array:
-    """Rows E such that E' E is the covariance of the `wanted` parameters, for noise of unit variance.
+def error_root(triangle: Array) -> Array:
+    """A matrix S for which S Sᵀ is the covariance, from the triangular factor of the Jacobian."""
+    return np.asarray(scipy.linalg.solve_triangular(triangle, np.eye(len(triangle)), check_finite=False))
 
-    Each row is one independent error, and there are as many as wanted parameters.
+
+def transfer_with_errors(estimate: Estimate) -> Transfer:
+    """With the errors that follow from the curvature of the likelihood."""
+    root = error_root(triangle_of(_bounded_jacobian(estimate)))[: _count(estimate)]
+    misfit = max(float(np.sqrt(np.mean(estimate.innovations**2))), 1.0)
+    return _transfer(estimate, triangle_of(root.T) * misfit)
+
+
+def transfer_with_scatter(estimate: Estimate) -> Transfer | None:
+    """With the errors that leaving out one piece at a time gives (the jackknife). None if there are too few pieces."""
+    data, jacobian = estimate.data, _bounded_jacobian(estimate)
+    if data.pieces < _FEWEST_PIECES:
+        return None
+    residual = np.pad(estimate.residual, (0, len(jacobian) - len(estimate.residual)))
+    moves = left_out_moves(jacobian, residual, data.piece)[:, : _count(estimate)]
+    return _transfer(estimate, (moves - moves.mean(axis=0)) * math.sqrt((data.pieces - 1) / data.pieces))
+
+
+def _count(estimate: Estimate) -> int:
+    """How many of the parameters are the plant's: `theta`, the residues, and the direct term if there is one."""
+    return len(estimate.model.theta) + len(estimate.design.indices("residues", "direct"))
+
+
+def _bounded_jacobian(estimate: Estimate) -> Array:
+    """With further rows for what is known without the data, so that no error is absurdly large.
+
+    A pole is off by no more than its own size. And the latency can be traded for the direct term exactly, but only
+    within one tick.
     """
-    return np.asarray(np.linalg.qr(covariance_root(jacobian)[wanted].T, mode="r"))
+    model, jacobian = estimate.model, estimate.jacobian
+    sizes = np.abs(model.poles)
+    latency = estimate.data.tick if model.has_direct else math.inf
+    widths = np.concatenate((sizes, sizes[model.turning], [latency]))
+    return np.vstack((jacobian, np.eye(len(widths), jacobian.shape[1]) / widths[:, None]))
 
 
-def transfer_with_errors(objective: Objective, solution: Solution) -> Transfer:
-    """The linear part of a fit in SI units: the best model, and one more for each independent error."""
-    data, structure, searched = objective.data, objective.structure, len(solution.theta)
-    sigma = _noise_size(objective, solution)
-    jacobian = np.hstack(objective.derivatives(solution))
-    if structure.has_direct:
-        # Within one tick, and only there, latency can be traded for the direct term exactly. One more row says so.
-        within_a_tick = np.zeros(jacobian.shape[1])
-        within_a_tick[structure.states] = sigma / np.median(np.diff(data.writes))  # the latency follows the poles
-        jacobian = np.vstack((jacobian, within_a_tick))
-
-    # The parameters are θ and then the linear coefficients, of which only the residues and d are wanted.
-    coefficients = objective.regressors.at(solution.theta).indices("residues", "direct")
-    wanted = np.append(np.arange(searched), searched + coefficients)
-    best = np.append(solution.theta, solution.linear)[wanted]
-    models = np.vstack((best, best + NUDGE * sigma * independent_errors(jacobian, wanted)))
-    poles, latency, residues, direct = np.hsplit(models, np.cumsum([structure.states, 1, structure.states]))
-
+def _transfer(estimate: Estimate, errors: Array) -> Transfer:
+    """The best model, and one for each row of independent errors of the plant's parameters."""
+    model, data = estimate.model, estimate.data
+    best = np.append(model.theta, estimate.coefficients)[: _count(estimate)]
+    values = best + NUDGE * np.vstack((np.zeros(len(best)), errors))
+    theta, residues, direct = np.hsplit(values, [model.states + 1, 2 * model.states + 1])
     gain = data.full / data.force_unit
     return Transfer(
-        poles=structure.as_complex(poles) * data.omega,
-        residues=structure.as_complex(residues) * gain * data.omega,
-        direct=direct[:, 0] * gain if structure.has_direct else np.zeros(len(models)),
-        latency=latency[:, 0] / data.omega,
+        poles=model.modes_of(theta) * data.omega,
+        residues=model.modes_of(residues) * gain * data.omega,
+        direct=direct.sum(axis=1) * gain,
+        latency=theta[:, -1] / data.omega,
     )
-
-
-def _noise_size(objective: Objective, solution: Solution) -> float:
-    """σ, from the sum of squares per degree of freedom. A state has a residue, and a starting value per piece."""
-    data = objective.data
-    parameters = len(solution.theta) + objective.structure.states * (1 + data.pieces) + _OTHER_PARAMETERS
-    return math.sqrt(solution.cost / max(data.count - parameters, 1) + PRECISION**2)
