@@ -21,12 +21,18 @@ class Model:
     """In Hz; None for the paper's continuous loop."""
     io_latency: float = 0.0
     """From a reading to the moment that its force acts, in s."""
+    noise: float = 0.0
+    """The rms noise of one reading, in units of the signal; 0 if unknown."""
+    circuit_noise: float = 0.0
+    """The white noise that drives each coordinate of the leading pair, in units of the signal per √s; 0 if unknown."""
 
     def __post_init__(self) -> None:
         checked = Control(0.0, 1.0, self.latency, self.cutoff, self.memory, self.phase)
         checked.check(self.plant.channels, None)
         settle(self, **{name: getattr(checked, name) for name in ("latency", "cutoff", "memory", "phase")})
         settle(self, io_latency=positive(self.io_latency, "s", "io_latency", or_zero=True))
+        settle(self, noise=positive(self.noise, "V", "noise", or_zero=True))
+        settle(self, circuit_noise=positive(self.circuit_noise, "", "circuit_noise", or_zero=True))
         if self.loop_rate is None and self.plant.d.any():
             raise InputError("With a direct term (plant.d) the spectrum depends on the sampling. Give the loop's rate.")
         if self.loop_rate is not None:

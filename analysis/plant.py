@@ -15,6 +15,7 @@ MAX_STATES = 12
 Coupling = Literal["diagonal", "single"]
 _FOCUS_KEYS = ("growth_rate", "frequency", "input_gain", "input_phase")
 _ERROR_KEYS = ("growth_rate_error", "frequency_error", "input_gain_error", "io_latency_error")
+_NOISE_KEYS = ("noise", "circuit_noise")
 
 
 def rotation(angle: float) -> NDArray[np.float64]:
@@ -96,7 +97,7 @@ class Plant:
 
 @dataclass(frozen=True)
 class StatedPlant:
-    """A `[plant]` table: the model, the latency if it is known, and one standard error on each."""
+    """A `[plant]` table: the model, the latency if it is known, one standard error on each, and the noise."""
 
     plant: Plant
     io_latency: float | None = None
@@ -106,11 +107,24 @@ class StatedPlant:
     input_gain_error: float = 0.0
     """Relative."""
     io_latency_error: float = 0.0
+    noise: float = 0.0
+    """The rms noise of one reading, in units of the signal; 0 if unknown."""
+    circuit_noise: float = 0.0
+    """The white noise that drives each coordinate of the leading pair, in units of the signal per √s; 0 if unknown.
+
+    The coordinates are scaled so that the reading sees the first.
+    """
+    recovery_time: float = 0.0
+    """After a free oscillation the growth rate comes back from about zero with this time constant, in s.
+
+    A lamp or a JFET that sets the amplitude does that. With 0 the growth rate is there at once.
+    """
 
     @classmethod
     def from_table(cls, table: object, channels: int) -> "StatedPlant":
         """Read the table for a loop with so many channels."""
-        values = check_keys(table, (*_FOCUS_KEYS, "a", "b", "c", "d", "io_latency", *_ERROR_KEYS), "plant")
+        keys = (*_FOCUS_KEYS, "a", "b", "c", "d", "io_latency", *_ERROR_KEYS, *_NOISE_KEYS, "recovery_time")
+        values = check_keys(table, keys, "plant")
         if values.keys() & set("abc"):
             if mixed := values.keys() & set(_FOCUS_KEYS):
                 raise InputError(f"plant has both matrices and {min(mixed)}. Give one form or the other.")
@@ -142,6 +156,9 @@ class StatedPlant:
             angular(values["frequency_error"], "plant.frequency_error") if "frequency_error" in values else 0.0,
             size("input_gain_error", "") / (float(np.linalg.norm(plant.b[:, 0])) or 1.0),
             size("io_latency_error", "s"),
+            noise=size("noise", "V"),
+            circuit_noise=size("circuit_noise", ""),
+            recovery_time=size("recovery_time", "s"),
         )
 
 

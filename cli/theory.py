@@ -2,9 +2,10 @@
 
 import csv
 import dataclasses
+import math
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -15,11 +16,11 @@ from tdas.analysis.prediction.orbit_loop import OrbitModel
 from tdas.analysis.presentation import figures
 from tdas.base.errors import InputError
 from tdas.base.files import new_file, require_remakeable
-from tdas.base.tables import check_keys, choose
+from tdas.base.tables import build, check_keys, choose
 from tdas.base.units import positive
 from tdas.cli.arguments import grid, overrides
 from tdas.cli.output import Outcome, progress, remark
-from tdas.controller.settings import Control
+from tdas.controller.settings import Control, Output
 from tdas.experiment.description.file import load_table, overridden
 from tdas.experiment.description.model import OPTIONAL_TABLES, Loop
 from tdas.experiment.description.stated_orbit import check_orbit, orbit_lag, stated_orbit
@@ -28,8 +29,18 @@ _PLANT_FLAGS = ("growth_rate", "frequency", "input_gain", "input_phase", "io_lat
 _LOOP_FLAGS = ("latency", "cutoff", "memory", "phase")
 
 
-def _model(options: Namespace, *flags: str) -> tuple[analysis.Model | OrbitModel, dict[str, Any]]:
-    """The model from the file and the flags, and the `[control]` table."""
+class _Given(NamedTuple):
+    """What the file and the flags say."""
+
+    model: analysis.Model | OrbitModel
+    control: dict[str, Any]
+    """The `[control]` table."""
+    stated: StatedPlant | None = None
+    outputs: object = ()
+    """The `[[outputs]]` tables, not yet checked."""
+
+
+def _given(options: Namespace, *flags: str) -> _Given:
     given = {f"plant.{name}": getattr(options, name) for name in _PLANT_FLAGS}
     given |= {f"control.{name}": getattr(options, name) for name in (*_LOOP_FLAGS, *flags)}
     given |= {"loop.rate": options.loop_rate}
@@ -48,7 +59,7 @@ def _model(options: Namespace, *flags: str) -> tuple[analysis.Model | OrbitModel
         )
         remark(orbit.label)
         lag = orbit_lag(table["orbit"], latency, rate)
-        return OrbitModel(orbit, control, lag), {"delay": orbit.period, **settings}
+        return _Given(OrbitModel(orbit, control, lag), {"delay": orbit.period, **settings})
     plant = table.get("plant", {})
     if isinstance(plant, dict) and "a" not in plant and not {"growth_rate", "frequency"} <= plant.keys():
         raise InputError(
@@ -58,11 +69,21 @@ def _model(options: Namespace, *flags: str) -> tuple[analysis.Model | OrbitModel
     if options.coupling:
         channels = 1 if choose(options.coupling, ("diagonal", "single"), "coupling") == "single" else 2
     stated = StatedPlant.from_table(plant, channels)
-    return analysis.Model.of(stated.plant, control, rate, stated.io_latency or 0.0), settings
+    model = analysis.Model.of(stated.plant, control, rate, stated.io_latency or 0.0)
+    model = dataclasses.replace(model, noise=stated.noise, circuit_noise=stated.circuit_noise)
+    return _Given(model, settings, stated, table.get("outputs", ()))
+
+
+def _headroom(outputs: object) -> float:
+    """The largest force that every output can give."""
+    if not isinstance(outputs, list | tuple):
+        raise InputError("Write [[outputs]] with double brackets, once for each.")
+    return min((build(Output, output, "outputs").headroom for output in outputs), default=math.inf)
 
 
 def spectrum(options: Namespace) -> Outcome:
-    model, settings = _model(options, "gain", "delay")
+    given = _given(options, "gain", "delay")
+    model, settings = given.model, given.control
     if not {"gain", "delay"} <= settings.keys():
         raise InputError("The setting is missing. Give --gain and --delay, or a file with [control].")
     setting = settings["gain"], settings["delay"], options.count
@@ -74,7 +95,7 @@ def spectrum(options: Namespace) -> Outcome:
 
 def domain(options: Namespace) -> Outcome:
     kind = choose(Path(options.out).suffix.lower(), (".h5", ".hdf5", ".csv", ".png", ".svg", ".pdf"), "--out ending")
-    model, out = _model(options)[0], require_remakeable(options.out, options.replace)
+    model, out = _given(options).model, require_remakeable(options.out, options.replace)
     gains, delays = grid(options)
     with progress("mapping") as report:
         found = (
@@ -103,8 +124,14 @@ def domain(options: Namespace) -> Outcome:
 def design(options: Namespace) -> Outcome:
     if not options.max_gain > 0:
         raise InputError("--max-gain must be above zero; gains of both signs are tried up to that size.")
-    model = _model(options)[0]
-    found = (
-        model.design(options.max_gain) if isinstance(model, OrbitModel) else analysis.design(model, options.max_gain)
-    )
+    given = _given(options)
+    model = given.model
+    if isinstance(model, OrbitModel):
+        for_orbit = model.design(options.max_gain)
+        return Outcome(dataclasses.asdict(for_orbit), for_orbit)
+    has_noise = model.noise or model.circuit_noise
+    if has_noise and not model.loop_rate:
+        remark("The noise is left out, as its force depends on the sampling. Give --loop-rate.")
+    headroom = _headroom(given.outputs) if has_noise else math.inf
+    found = analysis.design(model, options.max_gain, headroom=headroom, stated=given.stated)
     return Outcome(dataclasses.asdict(found), found)

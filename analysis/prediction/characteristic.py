@@ -64,8 +64,8 @@ class Characteristic:
         late, slope = model.io_latency, np.zeros_like(b)
         if dt := self.tick:
             ticks = math.floor(late / dt + 1e-9)
-            slope = _integral(a, (ticks + 1) * dt - late) @ b
-            mean = _integral(a, dt) / dt
+            slope = exponential_integral(a, (ticks + 1) * dt - late) @ b
+            mean = exponential_integral(a, dt) / dt
             a, b, late = a @ mean, mean @ b, (ticks + 1) * dt
         # A lone complex pole becomes the origin of v, which makes the bounds in `root_counting` tight.
         self.centre = 0.0 if self.real else complex(a[0, 0])
@@ -147,7 +147,7 @@ def _is_rotation(x: Array) -> bool:
     return bool(abs(x[0, 0] - x[1, 1]) + abs(x[0, 1] + x[1, 0]) <= 1e-14 * np.abs(x).max())
 
 
-def _integral(a: Array, seconds: float) -> Array:
+def exponential_integral(a: Array, seconds: float) -> Array:
     """∫ exp(A t) dt from 0 to `seconds`."""
     n = len(a)
     block = np.block([[a * seconds, np.eye(n)], [np.zeros((n, 2 * n))]])

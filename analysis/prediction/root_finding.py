@@ -72,14 +72,25 @@ def _margin(f: Characteristic, points: Array, root: Array) -> Array:
     return np.asarray(_RESOLUTION * f.scale[points] + 1e-13 * np.abs(root))
 
 
-def leaders(f: Characteristic) -> Array:
-    """Each point's rightmost root, verified. Where none stands clear of the pile-up, its real part."""
+def is_among(f: Characteristic, roots: Array, points: Array, known: Array) -> Array:
+    """Whether each root is, but for rounding, one of those in its column of `known`."""
+    return np.asarray((np.abs(known - roots) < 10 * _margin(f, points, roots)).any(axis=0))
+
+
+def leaders(f: Characteristic, ceiling: Array | float = math.inf, left_out: Array | None = None) -> Array:
+    """Each point's rightmost root, verified. Where none stands clear of the pile-up, its real part.
+
+    A root to the right of `ceiling` is returned as soon as it is found, though another may lie further right.
+    `left_out` holds roots that are to be passed over, in a column for each point, filled up with NaN.
+    """
     points = np.arange(len(f.gain))
+    passed_over = np.empty((0, len(points)), complex) if left_out is None else left_out
     floor = pile_up(f)
     best = floor + 0j
 
     def improve(guesses: Array, owners: Array) -> None:
         roots = polish(f, guesses, owners)
+        roots[is_among(f, roots, owners, passed_over[:, owners])] = np.nan
         top = best.real.copy()
         np.fmax.at(top, owners, roots.real)
         wins = roots.real == top[owners]
@@ -91,6 +102,9 @@ def leaders(f: Characteristic) -> Array:
     low, high = np.full(len(points), -np.inf), np.full(len(points), np.inf)
     reach = 0.5 / f.span
     for attempt in range(200):
+        points = points[(best.real <= ceiling)[points]]
+        if not len(points):
+            return best
         margin = _margin(f, points, best[points])
         edge = np.maximum(best.real[points] + margin, floor[points] + _ABOVE_PILE / f.delay[points])
         below, above = low[points], high[points]
@@ -99,6 +113,7 @@ def leaders(f: Characteristic) -> Array:
         sigma = np.where(fresh, edge, np.where(np.isfinite(above - below), (below + above) / 2, onward))
         reach[points[~fresh]] *= 2
         count = count_right(f, points, sigma, guess=attempt > 0)
+        count.right[count.right > 0] -= (passed_over[:, points].real > sigma).sum(axis=0)[count.right > 0]
         if attempt == 0:
             improve(*lambert_guesses(f, points[count.right != 0], (-1, 1)))
         wanted = (~fresh | (count.right != 0))[count.lines]
@@ -110,8 +125,6 @@ def leaders(f: Characteristic) -> Array:
         lost = points[pinned & (best.real[points] < low[points])]  # a multiple root, blurred by rounding
         best[lost] = low[lost] + 1j * np.nan_to_num(best.imag[lost])
         points = points[~pinned & ~(fresh & (count.right == 0))]
-        if not len(points):
-            return best
     raise InputError(_OUT_OF_REACH)
 
 

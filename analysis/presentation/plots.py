@@ -53,5 +53,8 @@ def _design(result: Design, ax: Any) -> None:
     ax.plot(result.delay_range, [result.gain] * 2, [result.delay] * 2, result.gain_range, color="0.5")
     ax.plot(result.delay, result.gain, "o", color=figures.MEASURED, label="recommended, and where it stays stable")
     ax.plot(result.fastest.delay, result.fastest.gain, "x", color=figures.PREDICTED, label="fastest")
+    if result.alternatives:
+        delays, gains = zip(*((other.delay, other.gain) for other in result.alternatives), strict=True)
+        ax.plot(delays, gains, "+", color=figures.PREDICTED, label="fastest of another island")
     ax.legend(**figures.LEGEND)
     ax.set(xlabel="delay τ (s)", ylabel=figures.GAIN)
