@@ -13,6 +13,7 @@ from tdas.analysis.comparison.verdict import Assumptions
 from tdas.analysis.measurement.free_modes.fitting import Fit
 from tdas.analysis.measurement.free_modes.modes import Mode
 from tdas.analysis.measurement.least_squares import SIGNIFICANT
+from tdas.analysis.plant import StatedPlant
 from tdas.base.units import show
 from tdas.controller.settings import Control
 
@@ -48,6 +49,21 @@ class _Trial(NamedTuple):
 
 def _spread(mode: Mode, tolerance: float) -> float:
     return math.hypot(mode.rate_error, mode.omega_error, tolerance * abs(mode.exponent) / 2)
+
+
+def _is_within_errors(cause: Cause, stated: StatedPlant) -> bool:
+    """Whether a change is no more than the plant's stated errors allow anyway."""
+    pole = stated.plant.leader
+    stated_values = {
+        "growth rate": (pole.real, stated.growth_rate_error),
+        "frequency": (pole.imag, stated.frequency_error),
+        "input gain": (1.0, stated.input_gain_error),
+        "latency": (0.0, stated.io_latency_error),
+    }
+    if cause.value is None or cause.name not in stated_values:
+        return False
+    value, error = stated_values[cause.name]
+    return abs(cause.value - value) < SIGNIFICANT * error
 
 
 def diagnose(assumed: Assumptions, cases: Sequence[Case], tolerance: float) -> Cause:
@@ -149,10 +165,12 @@ def diagnose(assumed: Assumptions, cases: Sequence[Case], tolerance: float) -> C
         return Cause(
             "unknown", None, "No single cause comes near. Check the plant's units, and that it is this circuit's."
         )
-    text = f"The best single cause: {cause.text}."
     if loose > bar:
-        text += " It does not explain everything."
-    elif others := [other.text for _, also, other, _ in ranked[1:] if also < bar and other.text]:
+        return Cause("unknown", None, f"No single change explains the difference. The nearest is {cause.text}.")
+    if _is_within_errors(cause, assumed.stated):
+        return Cause("unknown", None, f"The plant's own errors allow for the best single change: {cause.text}.")
+    text = f"The best single cause: {cause.text}."
+    if others := [other.text for _, also, other, _ in ranked[1:] if also < bar and other.text]:
         text += f" Within the tolerance this fits too: {'; '.join(others)}."
         text += " A stretch with control off helps to tell them apart."
     return dataclasses.replace(cause, text=text)

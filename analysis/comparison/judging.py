@@ -23,14 +23,14 @@ def judge_all(
 ) -> list[Segment]:
     """Give each segment its prediction, verdict and cause. `source` is the one that the plant was taken from."""
     judged = []
-    for before, segment in zip([None, *segments], segments, strict=False):
+    for place, segment in enumerate(segments):
         if segment is source:
             judged.append(
                 dataclasses.replace(segment, reason="The plant was taken from this stretch, so it proves nothing.")
             )
             continue
         try:
-            judged.append(_judged(segment, before, assumed, tolerance, missed))
+            judged.append(_judged(segment, segments[:place], assumed, tolerance, missed))
         except InputError as error:
             judged.append(dataclasses.replace(segment, reason=f"This stretch cannot be predicted. {error}"))
     return _explained(judged, assumed, tolerance)
@@ -43,13 +43,34 @@ def _is_regulated(free: Segment | None) -> bool:
     return free.fit.amplitudes[1] > _LOUDER**2 * free.fit.amplitudes[2]
 
 
-def _judged(segment: Segment, before: Segment | None, assumed: Assumptions, tolerance: float, missed: float) -> Segment:
+def _unrecovered(segment: Segment, earlier: Sequence[Segment], recovery_time: float) -> float:
+    """What share of a slow gain control's effect is left under control, from the last free motion."""
+    if not segment.control:
+        return 0.0
+    if earlier and _is_regulated(earlier[-1]):
+        return 1.0
+    if not recovery_time:
+        return 0.0
+    # Before the recording began, the circuit ran free.
+    freed = max((other.stop for other in earlier if not other.control), default=0.0)
+    start, _ = segment.fit.window or (segment.start, segment.stop)
+    return math.exp(-max(start - freed, 0.0) / recovery_time)
+
+
+def _judged(
+    segment: Segment, earlier: Sequence[Segment], assumed: Assumptions, tolerance: float, missed: float
+) -> Segment:
     found, stated, remark = segment.fit, assumed.stated, ""
-    if segment.control and _is_regulated(before):  # on its cycle such a circuit has no growth left, for many periods
-        error = math.hypot(stated.growth_rate_error, stated.plant.leader.real / 2)
-        assumed = dataclasses.replace(assumed, stated=dataclasses.replace(stated, growth_rate_error=error))
+    # On a regulated cycle a circuit has no growth left, and it is not known how much has come back.
+    doubt = _unrecovered(segment, earlier, stated.recovery_time) * max(stated.plant.leader.real, 0.0) / 2
+    if doubt > tolerance * abs(stated.plant.leader.real):
+        lowered = dataclasses.replace(
+            stated, plant=stated.plant.varied(growth=-doubt), growth_rate_error=math.hypot(stated.growth_rate_error, doubt)
+        )
+        assumed = dataclasses.replace(assumed, stated=lowered)
         remark = (
-            "The free circuit overshot, as with a lamp, so its growth rate here is uncertain. Kicks measure better."
+            "So soon after the free motion, a slow gain control leaves the growth rate lower and uncertain. "
+            "Kicks at rest measure better."
         )
     predicted = assumed.predict(segment.settings or _OFF, found.measured)
     verdict, reason = judge(found, predicted, stated.plant.leader.real, tolerance)

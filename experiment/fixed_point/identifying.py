@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from tdas.analysis.measurement.free_modes.fitting import fit
+from tdas.analysis.measurement.free_modes.fitting import Fit, fit
 from tdas.analysis.measurement.identification.identified_plant import identify, identify_again
 from tdas.analysis.measurement.identification.plant_description import Identified
 from tdas.analysis.measurement.least_squares import SIGNIFICANT
@@ -33,6 +33,8 @@ from tdas.experiment.steps.routines import Rest
 _ABOVE_REST = 70.0  # the amplitude over the rms at rest; that gives the growth rate to about 1 %
 _FAINTEST, _LOUDEST = 0.05, 0.25  # of the free amplitude; at a quarter, a cubic loss is 6 % of the growth
 _LOUDEST_IF_NOISY = 0.4  # of the free amplitude; the fit's nonlinear terms still cope with that
+_LOUDER = 1.5  # the most by which further rounds exceed the amplitude that was seen to be linear
+_UNDISTORTED = 0.25  # of the noise: only with a smaller nonlinear part may they exceed it at all
 _STABLE_RANGE = 1000.0  # times the rms at rest: how far a stable circuit is taken to be linear
 _LATENCY_DOUBT = 0.7  # periods by which the true latency may exceed the probe's rough one
 _FIRST_PROBE = 0.15  # of the amplitude, per radian
@@ -41,6 +43,7 @@ _FAINTEST_ROUND = 4.0  # times the rms at rest: a lower amplitude would show not
 _WANTED_ERROR = 0.025  # of the growth rate
 _NEUTRAL = 0.01  # growth rate over ω: one that is nearer to zero is measured only as well as this one
 _MOST_ROUNDS = 12  # that are fitted together
+_CONFIRMING = 2.0  # standard errors between the rounds and the plain release
 _SAFE_DECAY = 0.01  # over ω: a holding setting must do at least that well
 _GROWTH_MARGIN = 0.02  # over ω: a new holding setting allows for so much more growth than is expected
 
@@ -81,10 +84,13 @@ class Identification:
     still_to_come: float = 0.0
     """The part of the plant's growth rate that was extrapolated."""
 
-    def fitted_with(self, *records: Record) -> "Identification":
-        """With the plant fitted anew, to further records as well."""
+    def fitted_with(self, *records: Record, afresh: bool = True) -> "Identification":
+        """With the plant fitted to further records as well. Unless that is done `afresh`, its poles all stay."""
         records = (*self.records, *records)
-        plant = identify(records, self.plant.pole, *self.scope)
+        if afresh:
+            plant = identify(records, self.plant.pole, *self.scope)
+        else:
+            plant = identify_again(records, self.plant, *self.scope, may_grow=True)
         plant = dataclasses.replace(plant, recovery_time=self.plant.recovery_time)
         plant = plant.with_more_growth(self.still_to_come, abs(self.still_to_come) / 2)
         return dataclasses.replace(self, plant=plant, records=records)
@@ -120,16 +126,16 @@ def identify_plant(circuit: Circuit, quenching: Quenching, narrator: Narrator) -
     loudest = max((one.excitation for one in linear), key=lambda excitation: excitation.level)
     found = Identification(circuit, plant, hold, loudest.level, (), scope, still_to_come)
     found = found.fitted_with(*(one.record for one in linear))  # 3
-    may_be_louder = loudest.level >= level
     if more := rounds_wanted(found.plant, len(linear)):
-        narrator.say(f"The circuit is noisy. Adding {more} rounds.")
-        loudest = loudest.scaled(max(_LOUDEST_IF_NOISY * full / loudest.level, 1.0) ** 0.5 if may_be_louder else 1.0)
+        if loudest.level >= level and found.plant.distortion < _UNDISTORTED * found.plant.noise:
+            loudest = loudest.scaled(min(max(_LOUDEST_IF_NOISY * full / loudest.level, 1.0), _LOUDER))
+        narrator.say(f"The fit is still uncertain. Adding {more} rounds at an amplitude of {loudest.level:.2g}.")
         with circuit.running():
             records = []
             for _ in range(more):
                 record, loudest = run_round(circuit, hold, loudest)
                 records.append(record)
-        found = dataclasses.replace(found, level=loudest.level).fitted_with(*records)
+        found = dataclasses.replace(found, level=loudest.level).fitted_with(*records, afresh=False)
     return _confirmed(found, loudest, narrator)  # 4
 
 
@@ -217,20 +223,30 @@ def _extrapolated(history: Sequence[recovery.Growth], remaining: float, period: 
     return remaining
 
 
+def reconciled(rounds: float, rounds_error: float, release: float, release_error: float) -> tuple[float, float] | None:
+    """One growth rate with its error from two that contradict each other, and None if they do not.
+
+    It is their weighted mean, whose error is scaled up until it explains their difference (the Birge ratio).
+    """
+    spread = math.hypot(rounds_error, release_error)
+    if abs(release - rounds) < _CONFIRMING * spread:
+        return None
+    weight = (rounds_error / spread) ** 2
+    return rounds + weight * (release - rounds), abs(release - rounds) * math.sqrt(weight * (1 - weight))
+
+
 def _confirmed(found: Identification, excitation: Excitation, narrator: Narrator) -> Identification:
-    """With the growth rate's error widened, if a plain release contradicts it."""
+    """A release needs no force, so a drive that is not linear cannot mislead it."""
     plant = found.plant
     now = plant.growth_rate - found.still_to_come
     record = release_plainly(found.circuit, found.hold, excitation, now).cleaned()
-    seen = fit(record.time, record.signal, whole=True, loop="open").measured if len(record.time) > 1 else None
-    if seen is None:
+    seen = fit(record.time, record.signal, loop="open") if len(record.time) > 1 else Fit()
+    if seen.measured is None or seen.trend == "steady":
         return found
-    gap = abs(seen.rate - now)
-    narrator.say(f"A plain release gives a growth rate of {seen.rate:.4g} ± {seen.rate_error:.2g}/s.")
-    if gap < SIGNIFICANT * math.hypot(seen.rate_error, plant.growth_rate_error):
+    release = f"A plain release gives a growth rate of {seen.measured.rate:.4g} ± {seen.measured.rate_error:.2g}/s"
+    both = reconciled(now, plant.growth_rate_error, seen.measured.rate, seen.measured.rate_error)
+    if both is None:
+        narrator.say(f"{release}, which confirms the fit.")
         return found
-    narrator.warn(
-        f"A plain release gave a growth rate of {seen.rate:.4g} ± {seen.rate_error:.2g}/s, and the rounds {now:.4g} ± "
-        f"{plant.growth_rate_error:.2g}/s. The error has been widened to cover both."
-    )
-    return dataclasses.replace(found, plant=plant.with_more_growth(0.0, gap / 2))
+    narrator.warn(f"{release}, and the fit {now:.4g} ± {plant.growth_rate_error:.2g}/s. The result allows for both.")
+    return dataclasses.replace(found, plant=plant.with_more_growth(both[0] - now, both[1]))

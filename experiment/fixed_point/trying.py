@@ -8,6 +8,9 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
 
 from tdas.analysis.comparison.verdict import TOLERANCE, Assumptions, Prediction, Verdict, judge
 from tdas.analysis.measurement.free_modes.fitting import Fit
@@ -24,14 +27,15 @@ from tdas.experiment.fixed_point.quenching import LONGEST_HOLD, NEARLY_HELD
 from tdas.experiment.steps.circuit import FreeMotion
 from tdas.experiment.steps.conditions import Above
 from tdas.experiment.steps.narration import Narrator
-from tdas.experiment.steps.routines import excite, kick_repeatedly, measure_rest, settle, usual_amplitude
-from tdas.experiment.steps.steps import Release
+from tdas.experiment.steps.routines import OVERDRIVEN, excite, kick_repeatedly, measure_rest, settle
+from tdas.experiment.steps.steps import Hold, Release
 
 _KICKS = 5
 _STRONGER = (1.6, 2.5)  # factors on the gain, for a cycle that the designed setting leaves
 _INSIDE = 0.8  # of the largest stable gain: how near to that edge a stronger gain may come
 _NEAR_CYCLE = 0.8  # of the free amplitude
 _REGROWTH = 20  # periods for the oscillation to come back, once it has been shaken up
+_ON_CYCLE, _HELD = 6, 8  # periods before a setting is switched on, and for which it must then keep the circuit quiet
 _NOISE_AMPLITUDE = 3.0  # times the rms that noise should leave: the amplitude over one period seldom exceeds that
 
 
@@ -52,6 +56,14 @@ class Trial:
         return Control(self.design.gain, self.design.delay)
 
 
+class Catch(NamedTuple):
+    """What a setting did to the free motion."""
+
+    amplitude: float
+    """That was left."""
+    decay: Record
+
+
 def design_and_measure(found: Identification, narrator: Narrator) -> Trial:
     """Stage 5."""
     trial = _measure(found, _design(found, narrator), narrator)
@@ -67,20 +79,23 @@ def confirm(trial: Trial, narrator: Narrator) -> Trial:
     found, designed = trial.found, trial.setting
     free = found.circuit.free
     quiet = quiet_level(found.plant, trial.design, free)
-    left = {designed: _amplitude_left(found, designed, quiet)}
+    first = _catch(found, designed, quiet)
+    left = {designed: first.amplitude}
     for other in [*stronger_settings(trial.design), found.hold]:
         if min(left.values()) < quiet or other in left:
             break
         narrator.say(f"An amplitude of {min(left.values()):.2g} is left. Trying {_describe(other)}.")
-        left[other] = _amplitude_left(found, other, quiet)
+        left[other] = _catch(found, other, quiet).amplitude
     best = quietest(left, free)
 
-    if best != designed:
+    if best == designed:
+        trial = _allowing_for_recovery(trial, first.decay, narrator)
+    else:
         model = found.plant.model(found.circuit.rate)
         other_trial = _measure(found, design_at(model, best.gain, best.delay, trial.design.fastest), narrator)
         if best == found.hold:  # the plant had called this one worse
             again = design_and_measure(found.fitted_with(trial.record, other_trial.record), narrator)
-            if _amplitude_left(again.found, again.setting, quiet) < quiet:
+            if _catch(again.found, again.setting, quiet).amplitude < quiet:
                 return again
         narrator.warn(
             f"The designed gain {designed.gain:.4g} left an amplitude of {left[designed]:.2g}, "
@@ -143,12 +158,36 @@ def _measure(found: Identification, chosen: Design, narrator: Narrator) -> Trial
         record = kick_repeatedly(circuit, setting, size=size, count=_KICKS, level=level, ceiling=4 * level)
         settle(circuit, found.hold, level=level, max_periods=LONGEST_HOLD if circuit.amplitude > level else 0)
     seen = fit_under_control(record, setting, circuit.rate, kicked=True, whole=True, omega=plant.omega)
-    predicted = Assumptions(StatedPlant.from_table(plant.to_table(), 1), circuit.rate).predict(setting, seen.measured)
-    return Trial(found, chosen, record, seen, predicted, judge(seen, predicted, plant.growth_rate, TOLERANCE)[0])
+    return Trial(found, chosen, record, seen, *_judged(seen, plant, setting, circuit.rate))
 
 
-def _amplitude_left(found: Identification, setting: Control, quiet: float) -> float:
-    """Let the oscillation come back, switch a setting on, and return the amplitude that it leaves."""
+def _allowing_for_recovery(trial: Trial, decay: Record, narrator: Narrator) -> Trial:
+    """If kicks at rest agree with the plant and the decay from the free motion does not, the circuit has a memory.
+
+    A transistor's bias has one of some periods, which is too briefly for the rounds to have seen it.
+    """
+    plant, rate = trial.found.plant, trial.found.circuit.rate
+    if plant.recovery_time or trial.verdict != "agrees" or plant.growth_rate <= 0:
+        return trial
+    seen = fit_under_control(decay, trial.setting, rate, omega=plant.omega)
+    if not (seen.measured and seen.window) or _judged(seen, plant, trial.setting, rate)[1] != "disagrees":
+        return trial
+    narrator.warn(
+        f"From the free motion the decay was {seen.measured}, unlike that after kicks at rest. The circuit may need "
+        "time to regain its operating point. `analyze` will allow for that."
+    )
+    plant = dataclasses.replace(plant, recovery_time=seen.window[1] - seen.window[0])
+    return dataclasses.replace(trial, found=dataclasses.replace(trial.found, plant=plant))
+
+
+def _judged(seen: Fit, plant: Identified, setting: Control, rate: float) -> tuple[Prediction, Verdict]:
+    """As `analyze` would judge it."""
+    predicted = Assumptions(StatedPlant.from_table(plant.to_table(), 1), rate).predict(setting, seen.measured)
+    return predicted, judge(seen, predicted, plant.growth_rate, TOLERANCE)[0]
+
+
+def _catch(found: Identification, setting: Control, quiet: float) -> Catch:
+    """Let the oscillation come back, and switch a setting on."""
     circuit, plant = found.circuit, found.plant
     free = circuit.free
     # An unstable circuit grows by itself from a small start. A bistable one needs a push all the way.
@@ -157,11 +196,14 @@ def _amplitude_left(found: Identification, setting: Control, quiet: float) -> fl
         if circuit.run(Release(1)).amplitude < goal:
             excite(circuit, level=goal, size=0.1 * goal * plant.omega / plant.input_gain)
         circuit.run(Release(_REGROWTH, until=Above(_NEAR_CYCLE * free.amplitude)))
-        circuit.run(Release(2))
-        outcome = settle(circuit, setting, level=quiet, max_periods=LONGEST_HOLD, patience=25)
-        if outcome.amplitude <= quiet and (usual := usual_amplitude(circuit, setting, 2)) < quiet:
-            return usual
-        return math.sqrt(2) * measure_rest(circuit, setting).rms
+        before = circuit.run(Release(_ON_CYCLE)).record
+        caught = settle(circuit, setting, level=quiet, max_periods=LONGEST_HOLD, patience=25)
+        after = circuit.run(Hold(setting, _HELD, until=Above(OVERDRIVEN * free.amplitude, every=1.0)))
+        amplitude = float(np.median([look.amplitude for look in after.looks[-_HELD // 2 :]]))
+        if amplitude >= quiet:  # hum on the readings is no motion of the circuit
+            amplitude = math.sqrt(2) * measure_rest(circuit, setting).rms
+    only_forces = before._replace(signal=np.full(len(before.time), np.nan))
+    return Catch(amplitude, Record.joined([only_forces, caught.record, after.record]))
 
 
 def _describe(setting: Control) -> str:

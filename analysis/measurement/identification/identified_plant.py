@@ -37,11 +37,11 @@ def identify(records: Sequence[Record], guess: complex, longest_latency: float, 
     return _described(response)
 
 
-def identify_again(records: Sequence[Record], like: Identified, longest_latency: float, full: float) -> Identified:
-    """Like `identify`, and quicker, with the order of a plant that was found before."""
+def identify_again(records: Sequence[Record], like: Identified, longest_latency: float, full: float, *, may_grow: bool = False) -> Identified:
+    """Like `identify`, and quicker, from a plant that was found before. Its order stays, unless it `may_grow`."""
     assert like.transfer
     record, pieces = _prepared(records, math.tau / like.omega, longest_latency)
-    return _described(refit_response(record, pieces, like=like.transfer, full=full))
+    return _described(refit_response(record, pieces, like=like.transfer, full=full, may_grow=may_grow))
 
 
 def _prepared(records: Sequence[Record], period: float, longest_latency: float) -> tuple[Record, list[Piece]]:

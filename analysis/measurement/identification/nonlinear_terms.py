@@ -8,6 +8,7 @@ forces, as a dead zone or a converter's steps make it. With z taken from the pre
 all these coefficients. The terms fall into groups, and the terms of a group share the width of their prior.
 """
 
+import math
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -15,12 +16,14 @@ import numpy as np
 
 from tdas.analysis.measurement.identification.observations import Observations
 from tdas.analysis.measurement.least_squares import PRECISION
+from tdas.analysis.measurement.signals.record import integrate
 from tdas.base.arrays import Array
 
 # These three were chosen on the simulated benches.
 _SMALL_FORCE_PERCENTILE = 40  # of the force's size: what counts as a small force
 _LEVELLING_SIZES = np.array([0.3, 2.0])  # times a small force: where the two terms of the drive level off
 _DRIVE_SCALE = 10.0  # it lets the terms of the drive use the same list of prior widths as the Taylor terms
+_MEMORIES = (2 * math.tau, 10 * math.tau)  # of the running means; a slower one looks like a drift within a round
 
 
 class Group(IntEnum):
@@ -34,6 +37,8 @@ class Group(IntEnum):
     DRIVE = 4
     DRIFT = 5
     """z times the time: a growth rate and a frequency that change slowly, as a gain control makes them."""
+    SLOW = 6
+    """z times a running mean of |z|²: a bias or a temperature that follows the amplitude over some periods."""
 
 
 class Terms(NamedTuple):
@@ -57,9 +62,8 @@ class NonlinearTerms(NamedTuple):
 def nonlinear_terms(data: Observations, z: Array, midway: Array, residue: complex) -> NonlinearTerms:
     """The terms for an oscillation that is z at each reading, and that the force reaches with that residue."""
     motion = motion_terms(midway)
-    if data.may_drift:  # the poles are then those of the middle of the data
-        drift = midway * (data.t - data.t.mean()) / np.ptp(data.t)
-        motion = Terms(np.column_stack((motion.values, drift)), np.append(motion.groups, Group.DRIFT))
+    if data.may_drift:
+        motion = Terms(*map(np.hstack, zip(motion, slow_terms(data.t, midway), strict=True)))
     return NonlinearTerms(motion, drive_terms(data.force, residue), reading_terms(z))
 
 
@@ -76,6 +80,13 @@ def motion_terms(z: Array) -> Terms:
         (conjugate**3, Group.CUBIC),
         (power**2 * z, Group.QUINTIC),
     )
+
+
+def slow_terms(t: Array, z: Array) -> Terms:
+    """What a slow gain control adds. The fitted poles are then those of small signals, in the middle of the data."""
+    power = np.abs(z[:, None]) ** 2
+    means = [integrate(-1 / memory, t, power, t)[:, 0].real / memory for memory in _MEMORIES]
+    return _joined((z * (t - t.mean()) / np.ptp(t), Group.DRIFT), *((z * mean, Group.SLOW) for mean in means))
 
 
 def reading_terms(z: Array) -> Terms:

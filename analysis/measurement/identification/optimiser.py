@@ -34,7 +34,7 @@ _LONGEST_LATENCY = 3 * math.tau
 _LATENCY_GRID = math.tau / 24  # an eighth of the probe's shortest wave
 _CONVERGED = 0.05  # of the deviance: a step that gains less, a quarter of an error, is the last
 _DAMPINGS = (0.0, 1e-3, 0.03, 1.0, 30.0)  # that are tried in turn, in units of each parameter's own curvature
-_SETTLED = 2.0  # of the deviance: a pass that changes it by less is the last
+_SETTLED, _SETTLED_PER_READING = 2.0, 0.002  # of the deviance: a pass that changes it by less is the last
 _MOST_PASSES = 8
 _DIVERGED = 1.3  # times the amplitude before; a correction that large is no longer a small term
 _OUTLIER = 4.0  # standard deviations; Gaussian noise goes further 6 times in 100,000
@@ -66,7 +66,7 @@ def refit(estimate: Estimate) -> Estimate:
         before = estimate.deviance
         estimate = Estimate(_with_likelier_noise(estimate), estimate.data)
         estimate = descend(_with_new_terms(estimate), 4)
-        if abs(estimate.deviance - before) < _SETTLED:
+        if abs(estimate.deviance - before) < max(_SETTLED, _SETTLED_PER_READING * estimate.data.count):
             break
     return estimate
 

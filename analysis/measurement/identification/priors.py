@@ -34,29 +34,29 @@ class NonlinearPrior:
 
     widths: Array = field(default_factory=lambda: np.full(len(Group), WIDTHS[0]))
     """For each `Group`."""
-    limit: int = 0
-    """No width may exceed WIDTHS[limit]."""
+    is_forced: bool = False
+    """Whether the widths were cut below what the data ask for."""
 
     @property
     def can_narrow(self) -> bool:
-        """Whether there is a lower limit than this."""
-        return self.limit < len(WIDTHS) - 1
+        """Whether any width is above the least."""
+        return bool(self.widths.max() > WIDTHS[-1])
 
     def narrowed(self) -> "NonlinearPrior":
-        """With the next lower limit, which also holds for all later updates."""
-        return NonlinearPrior(np.minimum(self.widths, WIDTHS[self.limit + 1]), self.limit + 1)
+        """With the widest groups cut to the next lower width."""
+        return NonlinearPrior(np.minimum(self.widths, self.widths.max() * WIDTHS[1] / WIDTHS[0]), is_forced=True)
 
     def updated(self, deviance: Deviance, groups: Array) -> "NonlinearPrior":
         """With the widest widths that the data allow. `groups` holds the group of each coefficient.
 
         The groups are scanned one by one. Those already scanned are meanwhile held at their likeliest width.
         """
-        likeliest, widest = self.widths.copy(), self.widths.copy()
+        likeliest, widest = self.widths.copy(), np.full(len(Group), WIDTHS[-1])
         for group in np.unique(groups):
             scores = np.array([deviance(np.where(groups == group, width, likeliest[groups])) for width in WIDTHS])
             likeliest[group] = WIDTHS[scores.argmin()]
             widest[group] = WIDTHS[np.argmax(scores < scores.min() + _ALLOWED)]
-        return NonlinearPrior(np.minimum(widest, WIDTHS[self.limit]), self.limit)
+        return NonlinearPrior(widest)
 
 
 def marginal_deviance(terms: Array, others: Array, data: Array, count: int) -> Deviance:

@@ -81,11 +81,14 @@ def fit_response(
     return _response(select_order(estimate))
 
 
-def refit_response(record: Record, pieces: Sequence[Piece], *, like: Transfer, full: float) -> Response:
-    """Like `fit_response`, but with the order of a response that was found before, and starting from that."""
+def refit_response(
+    record: Record, pieces: Sequence[Piece], *, like: Transfer, full: float, may_grow: bool = False
+) -> Response:
+    """Like `fit_response`, starting from a response that was found before. Its order stays, unless it `may_grow`."""
     omega = float(like.poles[0, 0].imag)
     data = Observations.of(record, pieces, omega, full, may_drift=True)
-    return _response(fit_from(data, like.poles[0] / omega, float(like.latency[0]) * omega, bool(like.direct[0])))
+    estimate = fit_from(data, like.poles[0] / omega, float(like.latency[0]) * omega, bool(like.direct[0]))
+    return _response(select_order(estimate) if may_grow else estimate)
 
 
 def _response(estimate: Estimate) -> Response:
@@ -103,9 +106,16 @@ def _response(estimate: Estimate) -> Response:
         amplitude=np.abs(modes[:, 0]) * full,
         innovations=estimate.innovations,
         distortion=_distortion(estimate) * full,
-        noise=math.sqrt(variances[Source.METER] * averaged) * full,
+        noise=math.sqrt(_white_variance(estimate) * averaged) * full,
         circuit_noise=math.sqrt(variances[[Source.IN_PHASE, Source.QUADRATURE]].mean() * omega) * full,
     )
+
+
+def _white_variance(estimate: Estimate) -> float:
+    """The meter's own, and that of noise in modes so quick that they forget it from one reading to the next."""
+    variances, rates = estimate.model.noise.variances, estimate.model.poles[1:].real
+    quick = rates[rates * estimate.data.step < -1]
+    return float(variances[Source.METER] + variances[Source.OTHER_MODES] * (-0.5 / quick).sum())
 
 
 def _distortion(estimate: Estimate) -> float:
