@@ -65,7 +65,9 @@ def _judged(
     doubt = _unrecovered(segment, earlier, stated.recovery_time) * max(stated.plant.leader.real, 0.0) / 2
     if doubt > tolerance * abs(stated.plant.leader.real):
         lowered = dataclasses.replace(
-            stated, plant=stated.plant.varied(growth=-doubt), growth_rate_error=math.hypot(stated.growth_rate_error, doubt)
+            stated,
+            plant=stated.plant.varied(growth=-doubt),
+            growth_rate_error=math.hypot(stated.growth_rate_error, doubt),
         )
         assumed = dataclasses.replace(assumed, stated=lowered)
         remark = (

@@ -15,7 +15,6 @@ from typing import NamedTuple
 from tdas.analysis.measurement.free_modes.fitting import Fit, fit
 from tdas.analysis.measurement.identification.identified_plant import identify, identify_again
 from tdas.analysis.measurement.identification.plant_description import Identified
-from tdas.analysis.measurement.least_squares import SIGNIFICANT
 from tdas.analysis.measurement.signals.record import Record
 from tdas.analysis.prediction.design import rough_setting
 from tdas.analysis.prediction.spectrum import leading_exponent

@@ -35,7 +35,8 @@ class Tuning(Shown):
         """As `tdas tune --json` prints it."""
         return {
             "plant": self.plant.summary(),
-            **{key: getattr(self.design, key) for key in ("gain", "delay", "rate")},
+            **{key: getattr(self.design, key) for key in ("gain", "delay", "rate", "force_rms")},
+            "alternatives": [vars(other) for other in self.design.alternatives],
             "measured": self.measured and vars(self.measured),
             "periods": self.periods,
             "verdict": self.verdict,
@@ -65,6 +66,12 @@ def describe_plant(plant: Identified) -> str:
         if direct := plant.matrices.d[0, 0]:
             parts.append(f"a direct term of {direct:.3g}")
         lines.append(f"besides      {'; '.join(parts)}")
+    if plant.noise:
+        lines.append(
+            f"noise        {plant.noise:.2g} in a reading, {plant.circuit_noise:.2g} per root second in the circuit"
+        )
+    if plant.recovery_time:
+        lines.append(f"recovery     about {show(plant.recovery_time, 's', 2)}, after the free motion")
     return "\n".join(lines)
 
 

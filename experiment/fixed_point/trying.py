@@ -17,7 +17,6 @@ from tdas.analysis.measurement.free_modes.fitting import Fit
 from tdas.analysis.measurement.identification.closed_loop import fit_under_control
 from tdas.analysis.measurement.identification.plant_description import Identified
 from tdas.analysis.measurement.signals.record import Record
-from tdas.analysis.plant import StatedPlant
 from tdas.analysis.prediction.design import Design, design, design_at
 from tdas.base.errors import NoSolutionError
 from tdas.base.units import show
@@ -92,7 +91,9 @@ def confirm(trial: Trial, narrator: Narrator) -> Trial:
         trial = _allowing_for_recovery(trial, first.decay, narrator)
     else:
         model = found.plant.model(found.circuit.rate)
-        other_trial = _measure(found, design_at(model, best.gain, best.delay, trial.design.fastest), narrator)
+        other_design = design_at(model, best.gain, best.delay, trial.design.fastest, stated=found.plant.stated())
+        other_design = dataclasses.replace(other_design, alternatives=trial.design.alternatives)
+        other_trial = _measure(found, other_design, narrator)
         if best == found.hold:  # the plant had called this one worse
             again = design_and_measure(found.fitted_with(trial.record, other_trial.record), narrator)
             if _catch(again.found, again.setting, quiet).amplitude < quiet:
@@ -137,12 +138,12 @@ def _design(found: Identification, narrator: Narrator) -> Design:
     circuit, hold = found.circuit, found.hold
     model = found.plant.model(circuit.rate)
     try:
-        best = design(model, circuit.max_gain)
+        best = design(model, circuit.max_gain, headroom=circuit.headroom, stated=found.plant.stated())
     except NoSolutionError:
         if not hold.gain:
             raise
         narrator.warn("By the plant that was found no setting should work, yet one did. That one is kept.")
-        best = design_at(model, hold.gain, hold.delay)
+        best = design_at(model, hold.gain, hold.delay, stated=found.plant.stated())
     return dataclasses.replace(best, gain=_rounded(best.gain), delay=max(_rounded(best.delay), 1 / circuit.rate))
 
 
@@ -182,7 +183,7 @@ def _allowing_for_recovery(trial: Trial, decay: Record, narrator: Narrator) -> T
 
 def _judged(seen: Fit, plant: Identified, setting: Control, rate: float) -> tuple[Prediction, Verdict]:
     """As `analyze` would judge it."""
-    predicted = Assumptions(StatedPlant.from_table(plant.to_table(), 1), rate).predict(setting, seen.measured)
+    predicted = Assumptions(plant.stated(), rate).predict(setting, seen.measured)
     return predicted, judge(seen, predicted, plant.growth_rate, TOLERANCE)[0]
 
 

@@ -37,7 +37,9 @@ def identify(records: Sequence[Record], guess: complex, longest_latency: float, 
     return _described(response)
 
 
-def identify_again(records: Sequence[Record], like: Identified, longest_latency: float, full: float, *, may_grow: bool = False) -> Identified:
+def identify_again(
+    records: Sequence[Record], like: Identified, longest_latency: float, full: float, *, may_grow: bool = False
+) -> Identified:
     """Like `identify`, and quicker, from a plant that was found before. Its order stays, unless it `may_grow`."""
     assert like.transfer
     record, pieces = _prepared(records, math.tau / like.omega, longest_latency)

@@ -15,7 +15,7 @@ import scipy
 
 from tdas.analysis.measurement.identification.transfer import Transfer, standard_error
 from tdas.analysis.model import Model
-from tdas.analysis.plant import Plant
+from tdas.analysis.plant import Plant, StatedPlant
 from tdas.base.arrays import Array
 
 _BAND = (0.75, 1.0, 1.3)  # of the frequency: where a well-tuned loop has its exponents
@@ -81,7 +81,13 @@ class Identified:
         plant = self.matrices or Plant.focus(
             self.growth_rate, self.omega, "single", input_gain=self.input_gain, input_phase=self.input_phase
         )
-        return Model(plant, loop_rate=loop_rate, io_latency=self.io_latency)
+        return Model(
+            plant, loop_rate=loop_rate, io_latency=self.io_latency, noise=self.noise, circuit_noise=self.circuit_noise
+        )
+
+    def stated(self) -> StatedPlant:
+        """As its table states it."""
+        return StatedPlant.from_table(self.to_table(), channels=1)
 
     def summary(self) -> dict[str, Any]:
         """As `tdas tune --json` prints it."""
@@ -112,6 +118,7 @@ class Identified:
             "input_gain_error": size_error * self.input_gain,
             "io_latency_error": phase_error / self.omega,
         }
+        errors |= {key: value for key in ("noise", "circuit_noise", "recovery_time") if (value := getattr(self, key))}
         table = {key: _rounded(value, _VALUE_DIGITS) for key, value in values.items()}
         return table | {key: _rounded(value, _ERROR_DIGITS) for key, value in errors.items()}
 
