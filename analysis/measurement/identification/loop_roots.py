@@ -86,27 +86,32 @@ class SampledLoop:
         return s
 
     def _characteristic(self, s: Array, transfer: Transfer) -> Array:
-        """The left side of the equation, times the denominator of G so that it has no poles there."""
-        plant, denominator = self._sampled_plant(s, transfer)
+        """The left side of the equation, times the denominator of G.
+
+        That is finite at the poles of the plant, which are themselves roots when the gain is zero.
+        """
+        numerator, denominator = self._sampled_plant(s, transfer)
         memory = self._control.memory * self._delayed(s, self._control.delay)
-        return np.asarray((1 - memory + self._law(s) * plant) * denominator)
+        return np.asarray((1 - memory) * denominator + self._law(s) * numerator)
 
     def _sampled_plant(self, s: Array, transfer: Transfer) -> tuple[Array, Array]:
-        """G and its denominator, as [model, point]."""
+        """The numerator and the denominator of G, as [model, point]."""
         tick, ticks = 1 / self._rate, self._whole_ticks + 1
         z = np.exp(s * tick)
-        # Re(r x) is half of r x and half of its conjugate. The axes are [model, point, pole].
-        poles = np.hstack((transfer.poles, transfer.poles.conj()))[:, None]
-        residues = np.hstack((transfer.residues, transfer.residues.conj()))[:, None] / 2
-        # Within a tick the circuit first feels the old force, and then the new one. These are their effects on x.
-        new = np.expm1(poles * (ticks * tick - transfer.latency[:, None, None])) / poles
-        old = np.expm1(poles * tick) / poles - new
-        factors = z[..., None] - np.exp(poles * tick)
-        modes = (residues * (new * z[..., None] + old) / factors).sum(axis=-1)
-        # A real pole is its own conjugate, and enters the denominator only once.
+        # For a pair, Re(r x) is half of r x and half of its conjugate. The axes are [pole, model, point].
         is_pair = self._transfer.poles[0].imag != 0
-        is_distinct = np.append(np.ones_like(is_pair), is_pair)
-        return (modes + transfer.direct[:, None]) / z**ticks, (factors[..., is_distinct] / tick).prod(axis=-1)
+        shares = transfer.residues / np.where(is_pair, 2, 1)
+        poles = np.hstack((transfer.poles, transfer.poles[:, is_pair].conj())).T[:, :, None]
+        residues = np.hstack((shares, shares[:, is_pair].conj())).T[:, :, None]
+        # Within a tick the circuit first feels the old force, and then the new one. These are their effects on x.
+        new = np.expm1(poles * (ticks * tick - transfer.latency[:, None])) / poles
+        old = np.expm1(poles * tick) / poles - new
+        # Each pole adds a fraction to the direct term. They are brought to a common denominator one by one.
+        tops, bottoms = residues * (new * z + old) / tick, (z - np.exp(poles * tick)) / tick
+        numerator, denominator = transfer.direct[:, None], np.ones_like(z)
+        for top, bottom in zip(tops, bottoms, strict=True):
+            numerator, denominator = numerator * bottom + top * denominator, denominator * bottom
+        return numerator / z**ticks, denominator
 
     def _law(self, s: Array) -> Array:
         """H: the gain times the delayed difference, after the low-pass filter if there is one."""

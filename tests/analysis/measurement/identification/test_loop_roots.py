@@ -56,6 +56,12 @@ def test_with_a_faint_gain_the_roots_are_the_poles():
     assert loop(Control(gain=1e-7, delay=0.47)).rightmost_roots(2) == pytest.approx(POLES)
 
 
+@pytest.mark.parametrize("control", [Control(0.0, 0.47), Control(1.2, 0.47, enabled=False)])
+def test_with_no_gain_no_pole_is_lost(control):
+    assert loop(control).rightmost_roots(3) == pytest.approx(POLES)
+    assert loop(control).root_errors(POLES)[0] == pytest.approx([0.1, 0], abs=1e-6)
+
+
 def test_errors_follow_the_roots_of_a_changed_plant():
     control = Control(gain=1.2, delay=0.47)
     slopes = (exponents(control, POLES + np.array([1e-6, 0])) - exponents(control)) / 1e-6
