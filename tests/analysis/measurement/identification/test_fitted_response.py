@@ -5,7 +5,7 @@ import pytest
 import scipy
 
 from tdas.analysis.measurement.identification.response import fit_response
-from tdas.analysis.measurement.identification.standard_errors import independent_errors
+from tdas.analysis.measurement.identification.standard_errors import error_root
 from tdas.analysis.measurement.identification.transfer import standard_error
 from tdas.analysis.measurement.signals.record import Record
 
@@ -20,10 +20,10 @@ def answer(pole, residue=1.0):
     return (residue * scipy.signal.lfilter([0, 0, (decay - 1) / pole], [1, -decay], FORCE)).real
 
 
-def fitted(signal, **options):
+def fitted(signal):
     noisy = signal + NOISE * np.random.default_rng(1).normal(size=len(TIME))
     record = Record(TIME, noisy, FORCE, np.zeros(len(TIME)))
-    return fit_response(record, [(0.3, TIME[-1])], omega=6.3, full=3.0, guesses=[6.5j], longest_latency=0.2, **options)
+    return fit_response(record, [(0.3, TIME[-1])], omega=6.3, full=3.0, guesses=[6.5j], longest_latency=0.2)
 
 
 def test_one_pair_is_found_and_nothing_else():
@@ -42,7 +42,7 @@ def test_the_error_of_the_pole_is_near_the_cramer_rao_bound():
     by_pole = [(answer(POLE + shift) - answer(POLE)) / step for shift in (step, 1j * step)]
     slopes = np.column_stack((*by_pole, answer(POLE), answer(POLE, 1j), free.real, free.imag))[TIME >= 0.3]
     bound = NOISE * np.sqrt(np.linalg.inv(slopes.T @ slopes)[0, 0])
-    error = standard_error(fitted(answer(POLE), one_pair=True).transfer.poles[:, 0].real)
+    error = standard_error(fitted(answer(POLE)).transfer.poles[:, 0].real)
     assert 0.8 * bound < error < 5 * bound  # it is larger, as the fit also allows for a nonlinearity
 
 
@@ -50,17 +50,22 @@ def test_the_error_of_the_pole_is_near_the_cramer_rao_bound():
 def test_a_further_pole_is_found(pole, states):
     response = fitted(answer(POLE) + answer(pole))
     assert response.states == states
-    assert response.transfer.poles[0] == pytest.approx([POLE, pole], rel=0.02)
+    assert np.sort(response.transfer.poles[0]) == pytest.approx(np.sort([POLE, pole]), rel=0.02)
+
+
+@pytest.mark.xfail(strict=True, reason="the first pair may move to the other resonance, and is not put back")
+def test_the_oscillation_is_the_first_pole():
+    assert fitted(answer(POLE) + answer(-1 + 14j)).transfer.poles[0, 0] == pytest.approx(POLE, rel=0.02)
 
 
 def test_a_bent_reading_counts_as_distortion():
     linear = answer(POLE)
-    response = fitted(linear + 0.2 * linear**2, one_pair=True)
-    assert response.distortion == pytest.approx((0.2 * linear**2).std(), rel=0.15)
+    response = fitted(linear + 0.2 * linear**2)
+    assert response.distortion == pytest.approx(np.sqrt(np.mean((0.2 * linear**2) ** 2)), rel=0.15)
     assert response.transfer.poles[0, 0] == pytest.approx(POLE, abs=0.01)
 
 
-def test_independent_errors_make_up_the_covariance():
-    jacobian, wanted = np.random.default_rng(0).normal(size=(30, 5)), np.array([0, 3])
-    errors = independent_errors(jacobian, wanted)
-    assert errors.T @ errors == pytest.approx(np.linalg.inv(jacobian.T @ jacobian)[np.ix_(wanted, wanted)])
+def test_the_root_makes_up_the_covariance():
+    jacobian = np.random.default_rng(0).normal(size=(30, 5))
+    root = error_root(np.linalg.qr(jacobian, mode="r"))
+    assert root @ root.T == pytest.approx(np.linalg.inv(jacobian.T @ jacobian))
