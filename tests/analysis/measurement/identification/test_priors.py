@@ -29,9 +29,10 @@ def test_the_widest_width_that_is_not_ruled_out_is_taken():
     assert NonlinearPrior().updated(parabola, GROUPS).widths == pytest.approx(WIDTHS[5])
 
 
-def test_a_narrowed_prior_stays_narrow():
+def test_a_prior_is_narrowed_step_by_step_until_the_next_update():
     prior = NonlinearPrior()
     for _ in range(8):
         prior = prior.narrowed()
     assert prior.widths == pytest.approx(WIDTHS[8])
-    assert prior.updated(parabola, GROUPS).widths == pytest.approx(WIDTHS[8])
+    assert prior.is_forced and not prior.updated(parabola, GROUPS).is_forced
+    assert prior.updated(parabola, GROUPS).widths == pytest.approx(WIDTHS[5])
