@@ -19,9 +19,13 @@ from tdas.base.errors import NoSolutionError
 
 Cost = Callable[[Array, Array], Array]
 """Of gains and delays, with a row for each cloud."""
+Contenders = Callable[[int, Array], Array]
+"""Which clouds go on, given the number of rounds done and the lowest cost of each."""
 
 _TRIALS, _ELITE = 40, 7  # in a cloud, and how many of them shape the next
 _FIRST_SCATTER = (0.2, 0.1)  # in log|gain| and log delay; about the grid's spacing
+_LEAST_SCATTER = 1e-9  # keeps a cloud that is pressed against a bound from going flat
+_MUST_REACH = {2: 0.0, 7: 0.6}  # after so many rounds, this share of the best decay; chosen on random plants
 
 
 class Search:
@@ -68,24 +72,41 @@ class Search:
         places = np.flatnonzero(lowest)[costs[lowest].argsort()[:number]]
         return np.column_stack((self.gains.flat[places], self.delays.flat[places]))
 
-    def descend(self, starts: Array, cost: Cost, rounds: int) -> Array:
-        """From each row of gain and delay to a minimum of `cost`. Return the rows, best first."""
-        random, rows = np.random.default_rng(0), np.arange(len(starts))[:, None]
+    def descend(self, starts: Array, cost: Cost, rounds: int, contenders: Contenders | None = None) -> Array:
+        """From each row of gain and delay to a minimum of `cost`. Return the rows, best first.
+
+        A cloud that is not among the `contenders` stops where it is.
+        """
+        random, clouds = np.random.default_rng(0), len(starts)
         sign, best = np.sign(starts[:, :1]), np.log(np.abs(starts))
-        shape = np.tile(np.diag(_FIRST_SCATTER), (len(starts), 1, 1))
-        for _ in range(rounds):
-            draws = random.normal(size=(len(starts), _TRIALS, 2))
+        shape, lowest = np.tile(np.diag(_FIRST_SCATTER), (clouds, 1, 1)), np.full(clouds, math.inf)
+        for done in range(rounds):
+            going = np.flatnonzero(contenders(done, lowest)) if contenders else np.arange(clouds)
+            draws = random.normal(size=(clouds, _TRIALS, 2))[going]
             draws[:, 0] = 0  # the best so far stays in the cloud
-            trials = np.clip(best[:, None] + draws @ shape, self.low, self.high)
-            costs = cost(sign * np.exp(trials[..., 0]), np.exp(trials[..., 1]))
-            elite = trials[rows, costs.argsort()[:, :_ELITE]]
-            steps, best = elite - best[:, None], elite[:, 0]
-            scatter = 0.25 * shape.mT @ shape + 1.2 * steps.mT @ steps / _ELITE + 1e-18 * np.eye(2)
-            shape = np.linalg.cholesky(scatter).mT
-        order = costs.min(axis=1).argsort()
+            trials = np.clip(best[going, None] + draws @ shape[going], self.low, self.high)
+            costs = cost(sign[going] * np.exp(trials[..., 0]), np.exp(trials[..., 1]))
+            elite = np.take_along_axis(trials, costs.argsort()[:, :_ELITE, None], axis=1)
+            shape[going] = _next_shape(shape[going], elite - best[going, None])
+            best[going], lowest[going] = elite[:, 0], costs.min(axis=1)
+        order = lowest.argsort()
         delays = np.maximum(np.exp(best[order, 1]), self.model.tick)
         return np.column_stack((sign[order, 0] * np.exp(best[order, 0]), delays))
 
     def peaks(self) -> Array:
-        """The fastest setting of each of the best valleys."""
-        return self.descend(self.valleys(4), self.rates, 22)
+        """The fastest setting of each of the best valleys. Those that fall far behind the first are left rough."""
+        return self.descend(self.valleys(4), self.rates, 22, _may_become_fastest)
+
+
+def _next_shape(shape: Array, steps: Array) -> Array:
+    """A square root of the next cloud's covariance: some of the last, and that of the steps that did best."""
+    kept, learnt = 0.25 * shape.mT @ shape, 1.2 * steps.mT @ steps / _ELITE
+    return np.linalg.cholesky(kept + learnt + _LEAST_SCATTER**2 * np.eye(2)).mT
+
+
+def _may_become_fastest(rounds_done: int, rates: Array) -> Array:
+    """Unstable valleys lie at high gains and long delays, where the roots are dense and take most of the time."""
+    share = max((share for rounds, share in _MUST_REACH.items() if rounds_done >= rounds), default=None)
+    if share is None or rates.min() >= 0:
+        return np.ones(len(rates), bool)
+    return np.asarray(rates < share * rates.min())

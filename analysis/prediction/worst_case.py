@@ -23,6 +23,7 @@ TOLERANCE = 0.1
 _STANDARD_ERRORS = 2.0  # which cover 95 % of a normal distribution
 _KEEP = 0.85  # of the fastest decay, which the recommended setting gives up no more of than it must
 _PENALTY = 30.0  # on decay given up beyond that; steep enough to act as a wall
+_NEARLY = 0.9  # a valley that stays below this share of that decay cannot make up for the penalty
 
 
 class _Cases(NamedTuple):
@@ -88,14 +89,17 @@ def _models_in_error(model: Model, stated: StatedPlant | None) -> list[Model]:
 
 def robust_setting(search: Search, peaks: Array, errors: WorstCase) -> Array:
     """The gain and delay with the best worst case among the nearly fastest; among all, if that one is unstable."""
-    fast_enough = _KEEP * float(search.rates(*peaks[0]))
+    peak_rates = search.rates(*peaks.T)
+    fast_enough = _KEEP * peak_rates[0]
+    within_reach = peak_rates[:2] < _NEARLY * fast_enough
 
     def worst_if_fast(gain: Array, delay: Array) -> Array:
         rates = errors.rates(gain, delay)
         return np.asarray(rates.max(axis=-1) + _PENALTY * np.maximum(rates[..., 0] - fast_enough, 0))
 
-    chosen: Array = search.descend(peaks[:2], worst_if_fast, 14)[0]
+    chosen: Array = search.descend(peaks[:2], worst_if_fast, 14, lambda *_: within_reach)[0]
     if errors.rate(chosen) < 0:
         return chosen
-    safer: Array = search.descend(peaks, lambda gain, delay: errors.rates(gain, delay).max(axis=-1), 12)[0]
+    stable_peaks = peaks[peak_rates < 0]
+    safer: Array = search.descend(stable_peaks, lambda gain, delay: errors.rates(gain, delay).max(axis=-1), 12)[0]
     return safer if errors.rate(safer) < 0 else chosen
