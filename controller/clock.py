@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import os
+import random
 import sys
 import time
 import warnings
@@ -10,6 +11,10 @@ from collections.abc import Callable, Iterator
 
 # sleep() wakes about 60 µs late on Linux and up to 0.5 ms late elsewhere; the rest of a wait is a spin.
 _SPIN = 150e-6 if sys.platform == "linux" else 700e-6
+# Stalls of the jittery clock. A tick looks at the clock five times, so one tick in 400 stalls; at a jitter of 0.4 ms it
+# does so for about 20 ms. Both are round figures for a socket on a computer that has other work.
+_STALL_SHARE = 5e-4
+_STALL_IN_JITTERS = 50
 
 
 class WallClock:
@@ -48,6 +53,34 @@ class VirtualClock:
         if due > self._time:
             self._time = due
         return self._time
+
+
+class JitteryClock(VirtualClock):
+    """Virtual time that imitates the wall clock: every look at it takes a random time, which repeats with the `seed`.
+
+    That time is exponentially distributed, with the mean `jitter` in s; for a `stall_share` of the looks the mean is
+    `stall`. The loop looks when a tick starts, after the reading and after the write. A mock circuit looks when it is
+    read and when it is written. So ticks start late, and the log knows only between which two times each of those fell.
+    """
+
+    def __init__(
+        self, jitter: float, seed: int | str, *, stall_share: float = _STALL_SHARE, stall: float | None = None
+    ) -> None:
+        super().__init__()
+        self._random = random.Random(seed)
+        self._jitter, self._stall_share = jitter, stall_share
+        self._stall = _STALL_IN_JITTERS * jitter if stall is None else stall
+
+    def now(self) -> float:
+        """The time in s, once this look has taken its own."""
+        mean = self._stall if self._random.random() < self._stall_share else self._jitter
+        self._time += self._random.expovariate(1 / mean)
+        return self._time
+
+    def wait(self, due: float) -> float:
+        """Jump to `due`, and wake late."""
+        super().wait(due)
+        return self.now()
 
 
 Clock = WallClock | VirtualClock

@@ -9,7 +9,7 @@ from typing import Any, Literal
 from tdas.analysis.plant import Plant, StatedPlant
 from tdas.base.errors import InputError
 from tdas.base.tables import Table, build, check_keys, choose, flag
-from tdas.base.units import angular, positive, whole
+from tdas.base.units import angular, positive, show, whole
 from tdas.controller.catching import Catching
 from tdas.controller.settings import Control, Input, Kicks, Output, first_tick, settle, to_table
 from tdas.controller.tracking import Tracking
@@ -42,6 +42,8 @@ class Loop:
     """Whether to ask the operating system for real-time priority."""
     max_bad_share: float = 0.1
     """Of the recent ticks, so many may be bad."""
+    jitter: float | None = None
+    """In s. The virtual clock then imitates the wall clock: each part of a tick takes a random time with this mean."""
 
     def __post_init__(self) -> None:
         settle(self, rate=positive(self.rate, "Hz", "loop.rate"))
@@ -58,6 +60,18 @@ class Loop:
             whole(self.cpu, "loop.cpu", 0, 4095)
         if self.rate > MAX_RATE or self.rate * (self.duration or 0) > _MOST_TICKS:
             raise InputError("loop.rate, or the number of ticks, is over 1e12, the limit. Check the units.")
+        if self.jitter is not None:
+            settle(self, jitter=positive(self.jitter, "s", "loop.jitter", or_zero=True) or None)
+        if self.jitter and self.clock != "virtual":
+            raise InputError(
+                "loop.jitter is for the virtual clock; the wall clock has its own. "
+                'Set loop.clock = "virtual", or loop.jitter = 0.'
+            )
+        if self.jitter and self.jitter * self.rate >= 1:
+            raise InputError(
+                f"loop.jitter, {show(self.jitter, 's')}, must be shorter than a tick, {show(1 / self.rate, 's')}. "
+                f"Check its unit, or try {show(0.05 / self.rate, 's')}."
+            )
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from tdas.controller import keeper_link, signals
 from tdas.controller.bad_ticks import BadTicks
 from tdas.controller.board.engine import BoardEngine
 from tdas.controller.catching import Catcher
-from tdas.controller.clock import Clock, VirtualClock, WallClock, undisturbed
+from tdas.controller.clock import Clock, JitteryClock, VirtualClock, WallClock, undisturbed
 from tdas.controller.engine import POLL, Engine
 from tdas.controller.feedback import Feedback, Tripped
 from tdas.controller.host_engine import HostEngine
@@ -60,6 +60,17 @@ class SessionOptions:
     """Where the live page's commands arrive."""
     clock: Clock | None = None
     """In place of the one that `loop.clock` names."""
+
+
+def _clock_for(experiment: Experiment) -> Clock:
+    """The clock that `[loop]` asks for. Another jitter, or another `seed` of a mock, gives other random times."""
+    loop = experiment.loop
+    if loop.clock == "wall":
+        return WallClock()
+    if loop.jitter is None:
+        return VirtualClock()
+    seeds = [spec.get("seed", 0) for spec in experiment.instruments.values() if not isinstance(spec, Driver)]
+    return JitteryClock(loop.jitter, seed=f"{loop.jitter} {seeds}")
 
 
 class Session:
@@ -98,7 +109,7 @@ class Session:
             BoardEngine(rig, units, control, ring=samples, log=self.log_event, first_tick=first) if units else None
         )
         self.engine: Engine = self.board or HostEngine(
-            clock=options.clock or (VirtualClock() if loop.clock == "virtual" else WallClock()),
+            clock=options.clock or _clock_for(experiment),
             rate=loop.rate,
             rig=rig,
             feedback=Feedback(control, loop.rate, experiment.inputs, experiment.outputs),
