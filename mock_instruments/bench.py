@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
+from tdas.base.errors import InputError
 from tdas.base.tables import build, check_keys, choose, keywords
 from tdas.base.units import interval, positive, quantity, whole
 from tdas.mock_instruments.chaos import Jerk, Resonator, Rossler
@@ -55,7 +56,9 @@ class Bench:
         self.circuit = build(factory, values, circuit)
         self._now: Callable[[], float] = time.perf_counter
         self._noise = positive(noise, "V", "noise", or_zero=True)
-        self._shaking = positive(circuit_noise, "", "circuit_noise", or_zero=True)
+        self._circuit_noise = positive(circuit_noise, "", "circuit_noise", or_zero=True)
+        if self._circuit_noise and not self.circuit.has_state:
+            raise InputError(f"The {circuit} circuit has no state for circuit_noise to act on. Use noise instead.")
         unstated = (-math.inf, math.inf) if bits is None else (-2.0, 2.0)
         self._low, self._high = unstated if range is None else interval(range, "V", "range")
         self._step = 0.0 if bits is None else (self._high - self._low) / 2 ** whole(bits, "bits", 1, 32)
@@ -111,7 +114,7 @@ class Bench:
         if self._time is None or until <= self._time:
             return
         seconds, self._time = until - self._time, until
-        self.circuit.advance(seconds, self._drive)
-        if self._shaking:
-            size = self._shaking * math.sqrt(seconds)
-            self.circuit.shake(lambda: self._gauss(0.0, size))
+        if self._circuit_noise:
+            self.circuit.advance_with_noise(seconds, self._drive, self._circuit_noise, self._gauss)
+        else:
+            self.circuit.advance(seconds, self._drive)

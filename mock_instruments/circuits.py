@@ -7,16 +7,27 @@ from collections.abc import Callable, Sequence
 from tdas.base.errors import InputError
 from tdas.base.units import positive, quantity
 
+Gauss = Callable[[float, float], float]
+"""Draws a normal random number, given its mean and its standard deviation."""
+
 
 class Circuit:
     """What a bench needs of a circuit."""
 
     probes: tuple[str, ...] = ("x", "y")
     drives: tuple[str, ...] = ("x", "y")
+    has_state = True
+    """Whether there is anything for noise in the circuit to act on."""
 
     def advance(self, seconds: float, drive: Sequence[float]) -> None:
         """Let time pass with the drives held."""
         raise NotImplementedError
+
+    def advance_with_noise(self, seconds: float, drive: Sequence[float], strength: float, gauss: Gauss) -> None:
+        """The same under white noise, which alone would make each voltage a random walk of `strength` per √s."""
+        self.advance(seconds, drive)
+        size = strength * math.sqrt(seconds)
+        self.shake(lambda: gauss(0.0, size))
 
     def observe(self) -> Sequence[float]:
         """The present value at each probe."""
@@ -24,6 +35,7 @@ class Circuit:
 
     def shake(self, draw: Callable[[], float]) -> None:
         """Add one random kick to each voltage of the state."""
+        raise NotImplementedError
 
     def close(self) -> None:
         """Free what the circuit holds."""
@@ -98,6 +110,8 @@ class Oscillator(Focus):
 
 class Wire(Circuit):
     """Each output wired straight to its input, for trying `tdas check`."""
+
+    has_state = False
 
     def __init__(self, input_gain: float = 1.0) -> None:
         self._gain = quantity(input_gain, "", "input_gain")

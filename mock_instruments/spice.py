@@ -2,6 +2,7 @@
 
 import ctypes.util
 import json
+import math
 import os
 import re
 import subprocess
@@ -13,9 +14,12 @@ from tdas.base.children import dismiss, spawn
 from tdas.base.errors import InputError, InstrumentError
 from tdas.base.files import PathLike, read_text
 from tdas.base.units import positive
-from tdas.mock_instruments.circuits import Circuit
+from tdas.mock_instruments.circuits import Circuit, Gauss
 
 _ANALYSES = re.compile(r"\.(tran|ac|dc|op|noise|save|print|plot|probe|meas\w*|four|backanno|end)\b|\*#", re.I)
+# Each value of the noise lasts so many of ngspice's longest steps. If those are 1 % of a period, the noise's power at
+# the circuit's frequency is within 1 % of that of white noise.
+_STEPS_PER_NOISE_VALUE = 5
 
 
 def find_ngspice() -> str | None:
@@ -42,6 +46,8 @@ class Netlist(Circuit):
         self._child: subprocess.Popen[bytes] | None = None
         self._time = 0.0
         self._values: list[float] = []
+        self._noise: list[float] = []
+        self._noise_left = 0.0  # s for which those values still hold
 
     def _prepare(self, source: str) -> list[str]:
         """Drop the file's own analyses and scripts, and hand the driven sources over to us."""
@@ -94,6 +100,21 @@ class Netlist(Circuit):
         self.observe()
         self._time += seconds
         self._ask([self._time, *drive])
+
+    def advance_with_noise(self, seconds: float, drive: Sequence[float], strength: float, gauss: Gauss) -> None:
+        """ngspice's state is out of reach, so the noise is added to each drive, whose integral is the random walk.
+
+        It changes at even intervals of its own, so that its size does not depend on when the circuit is read.
+        """
+        interval = _STEPS_PER_NOISE_VALUE * self._max_step
+        while seconds > 0:
+            if self._noise_left <= 0:
+                self._noise = [gauss(0.0, strength / math.sqrt(interval)) for _ in drive]
+                self._noise_left = interval
+            part = min(seconds, self._noise_left)
+            self.advance(part, [level + noise for level, noise in zip(drive, self._noise, strict=True)])
+            seconds -= part
+            self._noise_left -= part
 
     def close(self) -> None:
         if self._child is not None:
