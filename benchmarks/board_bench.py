@@ -2,14 +2,20 @@
 
 import math
 
+from noise_levels import QUIET
+
 from tdas.experiment import Experiment
 from tdas.experiment.description.file import overridden
 from tdas.mock_instruments import Bench
 
 
-def circuit(hertz, kind="focus", **values):
-    """It grows by a tenth of an e-fold in each period. The drive is attenuated so that a gain near 0.5 holds it."""
+def circuit(hertz, kind="focus", level=QUIET, **values):
+    """It grows by a tenth of an e-fold in each period. The drive is attenuated so that a gain near 0.5 holds it.
+
+    Of the `level`, only the noise in the circuit counts: the board keeps its own time.
+    """
     usual = {"growth_rate": 0.1 * hertz, "input_gain": 1.2 * hertz, "initial": [0.3, 0], "noise": 1e-3}
+    usual["circuit_noise"] = level.circuit_noise(usual["noise"], 1 / hertz)
     return Bench(kind, frequency=f"{math.tau * hertz} rad/s", offset=2.5, output_offset=2.5, **{**usual, **values})
 
 

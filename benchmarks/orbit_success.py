@@ -2,6 +2,9 @@
 
 The truth comes from the circuits' equations, which tune never sees.
 Seeds from 1000 on draw the kinds in other_chaos.py.
+
+Each draw has noise in the circuit and jitter, but less than a fixed point gets. An orbit counts as held if the force
+that remains is under 1 % of gain × signal, and both leave a force that no setting removes.
 """
 
 import dataclasses
@@ -12,6 +15,7 @@ import time
 
 import numpy as np
 import other_chaos
+from noise_levels import QUIET, RATIOS, NoiseLevel, drawn, print_by_level
 
 from tdas.base import NoSolutionError
 from tdas.controller import Control
@@ -19,6 +23,18 @@ from tdas.experiment import Experiment, Session, tune
 from tdas.experiment.description.stated_orbit import stated_orbit
 
 OTHER_KINDS = 1000
+# Held with the best gain from their equations, these circuits leave a force of about 1.5, 0.3 and 0.3 % for each unit
+# of the ratio, and jitter of a hundredth of a tick leaves about 0.3 %. So the highest levels come near the 1 % that
+# counts. The other kinds have not been measured so, and get a ratio of up to 1.
+HIGHEST_RATIOS = {"rossler": 0.5, "jerk": 2.0, "resonator": 3.0}
+JITTER_SCALE = 0.1
+
+
+def orbit_level(seed):
+    """The seed's level, scaled down to what an orbit can bear."""
+    _, (circuit, *_) = draw_circuit(seed)
+    level, highest = drawn(seed), HIGHEST_RATIOS.get(circuit["circuit"], 1.0)
+    return NoiseLevel(highest * level.ratio / max(RATIOS), JITTER_SCALE * level.jitter)
 
 
 def draw_circuit(seed):
@@ -37,7 +53,7 @@ def draw_circuit(seed):
     ][seed % 4]
 
 
-def case(seed):
+def case(seed, level=QUIET):
     """The experiment, the true orbit, the latency with half a tick, and the factor from the file's gain to the true."""
     draw, (circuit, probe, drive, period, reach) = draw_circuit(seed)
     orbit = stated_orbit({**circuit, "probe": probe, "period": period})
@@ -45,14 +61,16 @@ def case(seed):
     scales = [draw.choice((-1, 1)) * 10 ** draw.uniform(-1, 1) for _ in range(2)]
     offset = draw.uniform(-0.3, 0.3) * reach
     flaws = {"noise": draw.uniform(1e-4, 5e-4) * reach, "bits": 12, "range": [-1.5 * reach, 1.5 * reach]}
+    flaws["circuit_noise"] = level.circuit_noise(flaws["noise"], orbit.period)
     box = {"driver": "mock", **circuit, **flaws, "offset": offset, "io_latency": latency, "seed": seed}
     table = {
-        "loop": {"rate": rate, "clock": "virtual"},
+        "loop": {"rate": rate, "clock": "virtual", "jitter": level.jitter / rate},
         "instruments": {"box": box},
         "inputs": [{"instrument": "box", "channel": probe, "scale": scales[0]}],
         "outputs": [{"instrument": "box", "channel": drive, "scale": scales[1], "limits": [-reach / 3, reach / 3]}],
     }
-    return Experiment.from_table(table), orbit, latency + 0.5 / rate, scales[0] * scales[1]
+    lag = latency + 0.5 / rate + level.added_latency(rate)
+    return Experiment.from_table(table), orbit, lag, scales[0] * scales[1]
 
 
 def can_be_held(orbit, lag):
@@ -74,10 +92,10 @@ def holds_in_a_run(experiment):
     return bool(last.output.std() / abs(drive.scale) < 0.02 * abs(control.gain * probe.scale) * last.input.std())
 
 
-def outcome(seed):
-    experiment, orbit, lag, factor = case(seed)
+def outcome(seed, level=QUIET):
+    experiment, orbit, lag, factor = case(seed, level)
     name, began = (
-        f"{seed} {experiment.instruments['box']['circuit']} {experiment.inputs[0].channel}",
+        f"{seed} {experiment.instruments['box']['circuit']} {experiment.inputs[0].channel} ({level})",
         time.process_time(),
     )
     try:
@@ -116,11 +134,14 @@ def outcome(seed):
 
 if __name__ == "__main__":
     count, first = (int(sys.argv[place]) if sys.argv[place:] else usual for place, usual in ((1, 60), (2, 0)))
+    levels = {seed: orbit_level(seed) for seed in range(first, first + count)}
     with multiprocessing.Pool() as pool:
-        results = pool.map(outcome, range(first, first + count), chunksize=1)
+        results = pool.starmap(outcome, levels.items(), chunksize=1)
     held, scores = [r for r in results if r["held"]], np.abs([z for r in results for z in r.get("scores", ())])
     print(f"held {len(held)} of {sum(r['holdable'] for r in results)} that can be held, of {count}")
     print(f"of those, {sum(r['runs'] for r in held)} hold in a run of the tuned file")
     for key in ("periods", "seconds"):
         print(f"{key}: median {np.median([r[key] for r in held]):.0f}, at most {max(r[key] for r in held):.0f}")
     print(f"95 % intervals that cover: {(scores < 1.96).sum()} of {len(scores)}")
+    holdable = {seed: r["held"] for seed, r in zip(levels, results, strict=True) if r["holdable"]}
+    print_by_level("held, by the level before it is scaled", [drawn(seed) for seed in holdable], holdable.values())

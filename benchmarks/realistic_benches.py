@@ -1,7 +1,8 @@
 """tune and the verdict on realistic benches: python realistic_benches.py [developed | held-out] [draws]
 
 Each draw is tuned from its free motion. A run then lets it grow from 15 mV and switches the tuned setting on, and is
-analysed with the true plant, with tune's, and with one whose input gain or latency is wrong.
+analysed with the true plant, with tune's, and with one whose input gain or latency is wrong. Each draw has its
+own level of noise in the circuit and of jitter.
 """
 
 import dataclasses
@@ -12,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import simulated_benches as benches
+from noise_levels import drawn, print_by_level
 
 from tdas.base import TdasError
 from tdas.controller import Control
@@ -21,11 +23,11 @@ from tdas.records import open_recording
 
 def draw(name, seed):
     """Counts of what went right, and the periods that tune took."""
-    bench, counts = benches.make(name, seed), Counter(draws=1)
+    bench, counts = benches.make(name, seed, drawn(seed, name)), Counter(draws=1)
     try:
         tuned = tune(bench.experiment(seed))
     except TdasError as error:
-        print(f"    {name} {seed}: {error}")
+        print(f"    {name} {seed}, {bench.level}: {error}")
         return counts, np.nan
     gain, delay, start = tuned.design.gain, tuned.design.delay, round(5.5 / bench.pole.real + 1.6, 2)
     experiment = bench.experiment(seed, bench.faint, start + 8, control=Control(gain, delay, start=start))
@@ -57,10 +59,15 @@ def shown(counts):
 
 if __name__ == "__main__":
     kinds = benches.HELD_OUT if "held-out" in sys.argv else benches.DEVELOPED
-    total, periods = Counter(), []
+    seeds = range(int(sys.argv[-1]) if sys.argv[-1].isdigit() else 4)
+    total, periods, each = Counter(), [], []
     for name in kinds:
-        results = [draw(name, seed) for seed in range(int(sys.argv[-1]) if sys.argv[-1].isdigit() else 4)]
+        results = [draw(name, seed) for seed in seeds]
+        each += [result[0] for result in results]
         counts = sum((result[0] for result in results), Counter())
         total, periods = total + counts, [*periods, *(result[1] for result in results)]
         print(f"{name}: {shown(counts)}", flush=True)
     print(f"all: {shown(total)}; periods: median {np.nanmedian(periods):.0f}, at most {np.nanmax(periods):.0f}")
+    levels = [drawn(seed, name) for name in kinds for seed in seeds]
+    for key in ("held", "within 5 %"):
+        print_by_level(key, levels, [counts[key] for counts in each])

@@ -4,6 +4,7 @@ The truth comes from the equations alone, with none of the product's analysis. E
 unit and scaled to 5 Hz; its signal and its drive are in volts.
 """
 
+import dataclasses
 import math
 import random
 from collections import deque
@@ -13,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 import scipy.optimize
+from noise_levels import QUIET, NoiseLevel
 
 from tdas.controller import Input, Output
 from tdas.drivers import Driver
@@ -41,6 +43,8 @@ class Bench:
     output_step: float = 0.0
     disturbance: Callable = lambda time, draw: 0.0
     """Added to each reading."""
+    level: NoiseLevel = QUIET
+    """The noise in the circuit is white, and enters where the drive does."""
 
     def __post_init__(self):
         size = len(self.loud)
@@ -56,11 +60,20 @@ class Bench:
         self.a, self.b, self.c = a[: len(steps)] / 2e-6 * self.speed, b[: len(steps)] / 2e-6 * self.speed, c / 2e-6
         self.step = 0.3 / np.abs(poles).max() / self.speed
         self.faint = self.rest + np.append((0.015 * shapes[:, lead] / (self.c @ shapes[:, lead])).real, [0] * self.slow)
+        # A force of unit area starts a swing of amplitude 2 |residue| in the leading pair, so of rms √2 |residue|.
+        residue = (self.c @ shapes[:, lead]) * np.linalg.solve(shapes, self.b)[lead]
+        force_noise = self.level.circuit_noise(self.noise, 1 / HERTZ) / (math.sqrt(2) * abs(residue))
+        self.state_noise = force_noise * np.append(self.b, [0] * self.slow)
+
+    @property
+    def mean_latency(self):
+        """From a reading until the circuit feels the force."""
+        return self.latency + self.level.added_latency(self.rate)
 
     def plant(self, gain=1.0, latency=0.0):
         """The true `[plant]` table, or one with a planted error."""
         matrices = {"a": self.a.tolist(), "b": (gain * self.b).tolist(), "c": self.c.tolist(), "d": self.through}
-        return {**matrices, "io_latency": self.latency + latency}
+        return {**matrices, "io_latency": self.mean_latency + latency}
 
     def decay_rate(self, gain, delay):
         """Of the sampled loop, for a latency under a tick: the eigenvalues of one step from every basis state."""
@@ -70,13 +83,13 @@ class Bench:
         readings = np.vstack((self.c @ x + self.through * force_before, past))
         force = -gain * (readings[0] - (1 - part) * readings[int(far)] - part * readings[int(far) + 1])
         system = np.block([[self.a, self.b[:, None]], [np.zeros((1, n + 1))]])
-        for held, seconds in ((force_before, self.latency), (force, 1 / self.rate - self.latency)):
+        for held, seconds in ((force_before, self.mean_latency), (force, 1 / self.rate - self.mean_latency)):
             x = scipy.linalg.expm(system * seconds)[:n] @ np.vstack((x, held))
         return math.log(np.abs(np.linalg.eigvals(np.vstack((x, force, readings[:-1])))).max()) * self.rate
 
     def experiment(self, seed, state=None, duration=None, **more):
         return Experiment(
-            Loop(self.rate, duration, "virtual"),
+            Loop(self.rate, duration, "virtual", jitter=self.level.jitter / self.rate),
             {"bench": BenchDriver(self, self.loud if state is None else state, seed)},
             [Input("bench", "x")],
             [Output("bench", "x", (-self.limit, self.limit))],
@@ -112,7 +125,7 @@ class BenchDriver(Driver):
         return [rounded(float(reading) + self.draw.gauss(0, bench.noise), bench.input_step)]
 
     def advance(self, until):
-        """By the classical Runge-Kutta method."""
+        """By the classical Runge-Kutta method, with a random kick after each step."""
         steps = int((until - self.time) / self.bench.step) + 1
         h, x = (until - self.time) / steps * self.bench.speed, self.state
         for _ in range(steps):
@@ -120,6 +133,8 @@ class BenchDriver(Driver):
             k2 = np.array(self.bench.slope(x + h / 2 * k1, self.drive))
             k3 = np.array(self.bench.slope(x + h / 2 * k2, self.drive))
             x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + np.array(self.bench.slope(x + h * k3, self.drive)))
+            if self.bench.level.ratio:
+                x = x + self.bench.state_noise * self.draw.gauss(0, math.sqrt(h / self.bench.speed))
         self.state, self.time = x, until
 
 
@@ -270,5 +285,6 @@ HELD_OUT = {
 """Kinds that were written afterwards."""
 
 
-def make(name, seed):
-    return (DEVELOPED | HELD_OUT)[name](random.Random(f"{name} {seed}").uniform)
+def make(name, seed, level=QUIET):
+    bench = (DEVELOPED | HELD_OUT)[name](random.Random(f"{name} {seed}").uniform)
+    return bench if level == QUIET else dataclasses.replace(bench, level=level, rest=list(bench.rest))

@@ -4,13 +4,14 @@ import math
 import sys
 
 import numpy as np
+from noise_levels import QUIET, drawn, print_by_level
 
 from tdas.analysis import Model, Plant, design, spectrum
 from tdas.base import NoSolutionError
 from tdas.experiment import Experiment, tune
 
 
-def random_case(seed):
+def random_case(seed, level=QUIET):
     """An experiment with no [control] and no [plant], and the true model behind it."""
     random = np.random.default_rng(seed)
     omega = math.tau * 10 ** random.uniform(0, 1.5)
@@ -32,20 +33,23 @@ def random_case(seed):
         "bits": 12,
         "seed": seed,
     }
+    circuit["circuit_noise"] = level.circuit_noise(circuit["noise"], math.tau / omega)
     table = {
-        "loop": {"rate": rate, "clock": "virtual"},
+        "loop": {"rate": rate, "clock": "virtual", "jitter": level.jitter / rate},
         "instruments": {"circuit": circuit},
         "inputs": [{"instrument": "circuit", "channel": "x"}],
         "outputs": [{"instrument": "circuit", "channel": "x", "limits": [-1.0, 1.0]}],
     }
     return Experiment.from_table(table), Model(
-        Plant.focus(growth, omega, "single", gain, phase), loop_rate=rate, io_latency=latency
+        Plant.focus(growth, omega, "single", gain, phase),
+        loop_rate=rate,
+        io_latency=latency + level.added_latency(rate),
     )
 
 
-def outcome(seed):
+def outcome(seed, level=QUIET):
     """The error in the growth rate, the share of the best decay that was reached, and the periods taken."""
-    experiment, truth = random_case(seed)
+    experiment, truth = random_case(seed, level)
     try:
         tuned = tune(experiment)
     except NoSolutionError:
@@ -55,10 +59,13 @@ def outcome(seed):
 
 
 if __name__ == "__main__":
-    error, share, periods = np.array([outcome(seed) for seed in range(int(sys.argv[1]) if sys.argv[1:] else 20)]).T
+    levels = [drawn(seed) for seed in range(int(sys.argv[1]) if sys.argv[1:] else 20)]
+    error, share, periods = np.array([outcome(seed, level) for seed, level in enumerate(levels)]).T
     print(f"stabilised                    {(share > 0).sum()} of {len(share)}")
     print(
         f"growth rate within 5 %        {(np.abs(error) < 0.05).sum()} (median error {np.nanmedian(np.abs(error)):.2%})"
     )
     print(f"70 % of the best decay        {(share >= 0.7).sum()} (median {np.median(share):.0%})")
     print(f"periods taken                 median {np.nanmedian(periods):.0f}, at most {np.nanmax(periods):.0f}")
+    print_by_level("growth rate within 5 %", levels, np.abs(error) < 0.05)
+    print_by_level("70 % of the best decay", levels, share >= 0.7)

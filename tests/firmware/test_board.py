@@ -15,6 +15,7 @@ import pytest
 import tomlkit
 from board_bench import circuit, on_board
 from helpers import ROOT, TDAS, slow, started, tdas, wait_for
+from noise_levels import NoiseLevel
 from references import stepped_roots
 
 from tdas import firmware
@@ -77,6 +78,18 @@ def test_flashed_through_its_bootloader_it_holds_a_circuit(hertz, optiboot):
     assert replay("run.h5").max_difference == 0 < replay("run.h5", overrides={"control.gain": 1}).max_difference
     with open_recording("run.h5") as log:
         assert [event.tick for event in log.events if event.kind == "control"][:3] == [0, 2000, 2500]
+
+
+@pytest.mark.slow
+def test_it_holds_a_circuit_whose_own_noise_dominates():
+    level = NoiseLevel(ratio=10)
+    with SimulatedUno(circuit(500, level=level)) as uno:
+        run(on_board(uno, 500, {"loop.duration": 0.5}), "run.h5")
+    with open_recording("run.h5") as log:
+        left = log.input[1000:, 0].std()
+    # One mode that decays at the rate r under noise of the strength s has the variance s² / 2r.
+    assert left == pytest.approx(level.circuit_noise(1e-3, 1 / 500) / math.sqrt(-2 * true_rate(500)), rel=0.4)
+    assert analyze("run.h5").segments[0].verdict != "disagrees"
 
 
 def test_other_firmware_is_named_and_not_overwritten_unasked(optiboot):
