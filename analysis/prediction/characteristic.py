@@ -38,11 +38,12 @@ class Tap:
         whole = np.floor(seconds / tick + 1e-9) * tick if tick else seconds
         self.part = np.maximum(seconds - whole, 0.0) / (tick or 1.0)
         self.delay = whole + extra
+        self._interpolates = bool(tick and self.part.any())
 
     def __call__(self, s: Array, points: Array, back: Any) -> Any:
         """The transfer function without the weight. `back` is 1/z - 1."""
         value = np.exp(s * -self.delay[points])
-        return value * (1 + self.part[points] * back) if self.tick else value
+        return value * (1 + self.part[points] * back) if self._interpolates else value
 
     def bounds(self, sigma: Array, points: Array) -> Array:
         """The largest size of the tap and of its first two derivatives on the line Re s = sigma."""
@@ -115,7 +116,10 @@ class Characteristic:
 
     def __call__(self, s: Array, points: Array) -> Array:
         """f at s[i] for the point points[i]."""
-        v, taps, memory = self.parts(s, points)
+        return self.of_parts(*self.parts(s, points))
+
+    def of_parts(self, v: Array, taps: Any, memory: Any) -> Array:
+        """f from its `parts`."""
         value, power = horner(self.terms[-1], v), memory
         for term in self.terms[-2::-1]:
             value = value * taps + (horner(term, v) * power if self.model.memory else horner(term, v))

@@ -18,7 +18,7 @@ _QUIET = 0.04  # of the headroom: peaks of five times the rms then leave four fi
 _ABOVE_LEAST = 1.3  # the force is flat around its minimum, so this much more buys much decay
 _USEFUL = 0.25  # of the plant's own rate: a useful setting decays at least so fast in its worst case
 _PENALTY = 30.0  # on the relative excess over a bound; steep enough to act as a wall
-_STARTS, _ROUNDS = 3, 8  # of each descent; chosen on the simulated circuits
+_STARTS, _ROUNDS = 3, 8  # of each descent; enough for a few per cent
 
 
 def quiet_setting(search: Search, robust: Array, errors: WorstCase, headroom: float) -> Array:

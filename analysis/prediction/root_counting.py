@@ -103,8 +103,9 @@ def _curvature(f: Characteristic, sigma: Array, taps: Array, memory: Array) -> A
 
 def _known_phase(f: Characteristic, points: Array, s: Array, opened: Array, whole_circle: Array) -> Array:
     """A phase of f, up to a constant, that is continuous wherever the open-loop term dominates."""
-    v, _, memory = f.parts(s, points)
-    rest = f.channels * np.angle(memory) + np.angle(f(s, points) / (horner(f.terms[0], v) * memory**f.channels))
+    v, taps, memory = f.parts(s, points)
+    open_loop = horner(f.terms[0], v) * memory**f.channels
+    rest = f.channels * np.angle(memory) + np.angle(f.of_parts(v, taps, memory) / open_loop)
     gap, left = s - opened[:, None], opened.real[:, None] <= s.real
     if f.tick:
         phases = np.angle(-np.expm1(np.where(left, -gap, gap) * f.tick)) + left * s.imag * f.tick
@@ -122,8 +123,8 @@ class _Walk:
         self.lines: list[Array] = []
 
     def _node(self, line: Array, y: Array) -> tuple[Array, Array, Array]:
-        s = self._sigma[line] + 1j * y
-        return (y, self._f(s, self._points[line]), horner(self._curvature[:, line], np.abs(self._f.variable(s))))
+        v, taps, memory = self._f.parts(self._sigma[line] + 1j * y, self._points[line])
+        return y, self._f.of_parts(v, taps, memory), horner(self._curvature.take(line, axis=1), np.abs(v))
 
     def phase(self, low: Array, high: Array, pieces: Array) -> Array:
         line = np.repeat(np.arange(len(low)), pieces + 1)

@@ -25,7 +25,7 @@ Contenders = Callable[[int, Array], Array]
 _TRIALS, _ELITE = 40, 7  # in a cloud, and how many of them shape the next
 _FIRST_SCATTER = (0.2, 0.1)  # in log|gain| and log delay; about the grid's spacing
 _LEAST_SCATTER = 1e-9  # keeps a cloud that is pressed against a bound from going flat
-_MUST_REACH = {2: 0.0, 7: 0.6}  # after so many rounds, this share of the best decay; chosen on random plants
+_MUST_REACH = {2: 0.0, 7: 0.6}  # after so many rounds, this share of the best decay; checked on random plants
 
 
 class Search:

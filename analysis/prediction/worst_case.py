@@ -3,6 +3,7 @@
 The cases are the corners of a box of 10 % in gain and delay. Where two stated errors of the input gain are more, the
 box is that much wider. Where two stated errors of the growth rate, the frequency or the latency are more than 10 %,
 a plant that is so far off is added, one error at a time, with the gain at both ends of the box.
+An error is cut off where it leaves nothing known: at the whole gain, the whole frequency, or a period.
 """
 
 import dataclasses
@@ -48,8 +49,8 @@ class WorstCase:
     @classmethod
     def of(cls, model: Model, stated: StatedPlant | None = None) -> "WorstCase":
         """Of `stated`, only the errors are used."""
-        width = max(TOLERANCE, _STANDARD_ERRORS * stated.input_gain_error) if stated else TOLERANCE
-        low, high = max(1 - width, 0.0), 1 + width
+        width = float(np.clip(_STANDARD_ERRORS * stated.input_gain_error, TOLERANCE, 1)) if stated else TOLERANCE
+        low, high = 1 - width, 1 + width
         box = _Cases(model, np.array([1, low, low, high, high]), 1 + TOLERANCE * np.array([0, -1, 1, -1, 1]))
         others = [_Cases(other, np.array([low, high]), np.ones(2)) for other in _models_in_error(model, stated)]
         return cls(model, (box, *others), covers_plant_errors=bool(others) or width > TOLERANCE)
@@ -71,9 +72,11 @@ def _models_in_error(model: Model, stated: StatedPlant | None) -> list[Model]:
     if stated is None:
         return []
     plant, leader = model.plant, model.plant.leader
-    growth = _STANDARD_ERRORS * stated.growth_rate_error
-    turning = _STANDARD_ERRORS * stated.frequency_error / (leader.imag or math.inf)
-    latency = _STANDARD_ERRORS * stated.io_latency_error
+    growth = min(_STANDARD_ERRORS * stated.growth_rate_error, abs(leader))
+    turning = latency = 0.0
+    if leader.imag:
+        turning = min(_STANDARD_ERRORS * stated.frequency_error / leader.imag, 1.0)
+        latency = min(_STANDARD_ERRORS * stated.io_latency_error, math.tau / leader.imag)
     plants, latencies = [], []
     if growth > TOLERANCE * abs(leader.real):  # slower growth does no harm
         plants += [plant.varied(growth=growth)]
