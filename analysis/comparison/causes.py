@@ -165,7 +165,7 @@ def diagnose(assumed: Assumptions, cases: Sequence[Case], tolerance: float) -> C
         return Cause(
             "unknown", None, "No single cause comes near. Check the plant's units, and that it is this circuit's."
         )
-    if loose > bar:
+    if loose > SIGNIFICANT**2 * len(cases):
         return Cause("unknown", None, f"No single change explains the difference. The nearest is {cause.text}.")
     if _is_within_errors(cause, assumed.stated):
         return Cause("unknown", None, f"The plant's own errors allow for the best single change: {cause.text}.")

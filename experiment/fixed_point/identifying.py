@@ -15,6 +15,7 @@ from typing import NamedTuple
 from tdas.analysis.measurement.free_modes.fitting import Fit, fit
 from tdas.analysis.measurement.identification.identified_plant import identify, identify_again
 from tdas.analysis.measurement.identification.plant_description import Identified
+from tdas.analysis.measurement.identification.probing import Resonance
 from tdas.analysis.measurement.signals.record import Record
 from tdas.analysis.prediction.design import rough_setting
 from tdas.analysis.prediction.spectrum import leading_exponent
@@ -41,6 +42,7 @@ _DISTORTED = 2.0  # times the rms at rest: a larger nonlinear part is not left t
 _FAINTEST_ROUND = 4.0  # times the rms at rest: a lower amplitude would show nothing
 _WANTED_ERROR = 0.025  # of the growth rate
 _NEUTRAL = 0.01  # growth rate over ω: one that is nearer to zero is measured only as well as this one
+_MOST_ATTEMPTS, _LONGER = 2, 3.0  # at a steady plant; the second waits so many times as long as the first took
 _MOST_ROUNDS = 12  # that are fitted together
 _CONFIRMING = 2.0  # standard errors between the rounds and the plain release
 _SAFE_DECAY = 0.01  # over ω: a holding setting must do at least that well
@@ -76,8 +78,8 @@ class Identification:
     plant: Identified
     hold: Control
     """A setting that was seen to hold the circuit. Its gain is zero if none is needed."""
-    level: float
-    """An amplitude at which the circuit is linear and yet clear of the noise."""
+    excitation: Excitation
+    """One at which the circuit is linear and yet clear of the noise."""
     records: tuple[Record, ...]
     scope: Scope
     still_to_come: float = 0.0
@@ -103,39 +105,35 @@ def identify_plant(circuit: Circuit, quenching: Quenching, narrator: Narrator) -
     full = max(free.amplitude, _STABLE_RANGE * rest.rms) if quenching.is_stable else free.amplitude
     scope = Scope(rough.lag + _LATENCY_DOUBT * free.period, full)
     level = first_level(rest, full)
+    first = _first_round(circuit, hold, rough, scope, rest)
 
+    rounds, wait = [first], 0.0
+    for _ in range(_MOST_ATTEMPTS):
+        rounds, hold = _wait_until_steady(circuit, hold, rounds, scope, narrator, first_wait=wait)  # 1
+        linear = _lower_until_linear(circuit, hold, rounds, scope, rest, narrator)  # 2
+        loudest = max((one.excitation for one in linear), key=lambda excitation: excitation.level)
+        found = Identification(circuit, linear[-1].plant, hold, loudest, (), scope)
+        found = _fitted_precisely(found, linear, narrator, may_be_louder=loudest.level >= level)  # 3
+        if not recovery.is_drifting(found.plant.growth_rate, *found.plant.drift):
+            break
+        wait = _LONGER * (circuit.time - float(first.record.time[0])) / free.period
+    else:
+        narrator.warn(f"The growth rate still changed by {found.plant.drift[0]:+.2g}/s during the last rounds.")
+        found = dataclasses.replace(found, plant=found.plant.with_more_growth(0.0, abs(found.plant.drift[0])))
+    found = _with_recovery(found, [one.growth(free.period) for one in rounds], narrator)
+    return _confirmed(found, narrator)  # 4
+
+
+def _first_round(circuit: Circuit, hold: Control, rough: Resonance, scope: Scope, rest: Rest) -> Round:
+    """It is repeated at half the amplitude for as long as the signal is plainly distorted."""
+    level = first_level(rest, scope.full)
     excitation = Excitation(level, force_for(_FIRST_PROBE * level, rough))
     while True:
         record, excitation = run_round(circuit, hold, excitation)
         first = Round(record, excitation, identify([record], rough.pole, *scope))
         if first.plant.distortion < _DISTORTED * rest.rms or excitation.level < _ABOVE_REST / 3 * rest.rms:
-            break
+            return first
         excitation = excitation.scaled(0.5)
-
-    steady, hold = _wait_until_steady(circuit, hold, first, scope, narrator)  # 1
-    history = [one.growth(free.period) for one in steady]
-    linear = _lower_until_linear(circuit, hold, steady, scope, rest, narrator)  # 2
-    plant = dataclasses.replace(linear[-1].plant, recovery_time=0.0)
-    still_to_come = 0.0
-    if recovery.has_changed(history):
-        time_constant, remaining = recovery.fit_recovery(history)
-        plant = dataclasses.replace(plant, recovery_time=time_constant * free.period)
-        still_to_come = _extrapolated(history, remaining, free.period, narrator)
-
-    loudest = max((one.excitation for one in linear), key=lambda excitation: excitation.level)
-    found = Identification(circuit, plant, hold, loudest.level, (), scope, still_to_come)
-    found = found.fitted_with(*(one.record for one in linear))  # 3
-    if more := rounds_wanted(found.plant, len(linear)):
-        if loudest.level >= level and found.plant.distortion < _UNDISTORTED * found.plant.noise:
-            loudest = loudest.scaled(min(max(_LOUDEST_IF_NOISY * full / loudest.level, 1.0), _LOUDER))
-        narrator.say(f"The fit is still uncertain. Adding {more} rounds at an amplitude of {loudest.level:.2g}.")
-        with circuit.running():
-            records = []
-            for _ in range(more):
-                record, loudest = run_round(circuit, hold, loudest)
-                records.append(record)
-        found = dataclasses.replace(found, level=loudest.level).fitted_with(*records, afresh=False)
-    return _confirmed(found, loudest, narrator)  # 4
 
 
 def first_level(rest: Rest, full: float) -> float:
@@ -153,19 +151,20 @@ def rounds_wanted(plant: Identified, done: int) -> int:
 def holding_setting(hold: Control, plant: Identified, growth_rate: float, rate: float, max_gain: float) -> Control:
     """The present setting if it will still hold the plant at that growth rate, and otherwise one that will."""
 
-    def decays(setting: Control, more: float) -> bool:
-        model = plant.with_more_growth(growth_rate + more - plant.growth_rate, 0.0).model(rate)
+    model = plant.with_more_growth(growth_rate - plant.growth_rate, 0.0).model(rate)
+
+    def decays(setting: Control) -> bool:
         needed = _SAFE_DECAY * plant.omega if setting.gain else 0.0
         return bool(leading_exponent(model, setting.gain, setting.delay).real < -needed)
 
-    if decays(hold, 0.0):
+    if decays(hold):
         return hold
     faster = max(growth_rate, 0.0) + _GROWTH_MARGIN * plant.omega - plant.growth_rate
     try:
         other = Control(*rough_setting(plant.with_more_growth(faster, 0.0).model(rate), max_gain))
     except NoSolutionError:
         return hold
-    return other if decays(other, 0.0) else hold
+    return other if decays(other) else hold
 
 
 def _next_round(
@@ -176,20 +175,22 @@ def _next_round(
 
 
 def _wait_until_steady(
-    circuit: Circuit, hold: Control, first: Round, scope: Scope, narrator: Narrator
+    circuit: Circuit, hold: Control, earlier: Sequence[Round], scope: Scope, narrator: Narrator, *, first_wait: float
 ) -> tuple[list[Round], Control]:
     """Return all the rounds, and a setting that holds the circuit as it is at the end."""
-    rounds, period = [first], circuit.free.period
-    while (wait := recovery.next_wait(history := [one.growth(period) for one in rounds])) is not None:
-        last = rounds[-1]
+    rounds, period = list(earlier), circuit.free.period
+    wait: float | None = first_wait
+    while wait is not None:
+        last, history = rounds[-1], [one.growth(period) for one in rounds]
         if wait:
             narrator.say(
-                f"Its growth rate has gone from {history[0].rate:.3g} to {history[-1].rate:.3g}/s, as with a lamp or a "
-                f"JFET. Waiting for {show(wait * period, 's')}."
+                f"Its growth rate, now {history[-1].rate:.3g}/s, is changing, as with a lamp or a JFET. "
+                f"Waiting for {show(wait * period, 's')}."
             )
         growth_rate = recovery.expected_growth(history, wait + ROUND_PERIODS)
         hold = holding_setting(hold, last.plant, growth_rate, circuit.rate, circuit.max_gain)
         rounds.append(_next_round(circuit, hold, last, last.excitation, scope, wait))
+        wait = recovery.next_wait([*history, rounds[-1].growth(period)])
     return rounds, hold
 
 
@@ -210,16 +211,44 @@ def _lower_until_linear(
     return kept
 
 
-def _extrapolated(history: Sequence[recovery.Growth], remaining: float, period: float, narrator: Narrator) -> float:
-    """What to add to the last growth rate."""
-    waited = history[-1].time - history[0].time
-    if waited < recovery.LONGEST_WAIT:  # then it is about one error at most
-        return remaining
-    narrator.warn(
-        f"After {show(waited * period, 's')} under control the growth rate was still changing. It was "
-        f"{history[-1].rate:.3g}/s, and has been extrapolated by {remaining:+.2g}/s."
+def _fitted_precisely(
+    found: Identification, linear: Sequence[Round], narrator: Narrator, *, may_be_louder: bool
+) -> Identification:
+    """With the plant from these rounds together, and from as many more as its error asks for."""
+    found, excitation = found.fitted_with(*(one.record for one in linear)), found.excitation
+    more = rounds_wanted(found.plant, len(linear))
+    if not more or recovery.is_drifting(found.plant.growth_rate, *found.plant.drift):
+        return found
+    if may_be_louder and found.plant.distortion < _UNDISTORTED * found.plant.noise:
+        room = _LOUDEST_IF_NOISY * found.scope.full / excitation.level
+        excitation = excitation.scaled(min(max(room, 1.0), _LOUDER))
+    narrator.say(f"The fit is still uncertain. Adding {more} rounds at an amplitude of {excitation.level:.2g}.")
+    records = []
+    with found.circuit.running():
+        for _ in range(more):
+            record, excitation = run_round(found.circuit, found.hold, excitation)
+            records.append(record)
+    return dataclasses.replace(found, excitation=excitation).fitted_with(*records, afresh=False)
+
+
+def _with_recovery(found: Identification, history: Sequence[recovery.Growth], narrator: Narrator) -> Identification:
+    """With the time constant of a slow change, if one was seen, and with what is still to come of it."""
+    if not recovery.has_changed(history):
+        return found
+    period, (time_constant, remaining) = found.circuit.free.period, recovery.fit_recovery(history)
+    # No more is extrapolated than has been seen to come.
+    seen = abs(history[-1].rate - history[0].rate)
+    remaining = min(max(remaining, -seen), seen)
+    if abs(remaining) > 2 * found.plant.growth_rate_error:
+        waited = (history[-1].time - history[0].time) * period
+        narrator.warn(
+            f"After {show(waited, 's')} under control the growth rate had not quite come to rest. It was "
+            f"{found.plant.growth_rate:.3g}/s, and has been extrapolated by {remaining:+.2g}/s."
+        )
+    plant = dataclasses.replace(found.plant, recovery_time=time_constant * period)
+    return dataclasses.replace(
+        found, plant=plant.with_more_growth(remaining, abs(remaining) / 2), still_to_come=remaining
     )
-    return remaining
 
 
 def reconciled(rounds: float, rounds_error: float, release: float, release_error: float) -> tuple[float, float] | None:
@@ -234,11 +263,11 @@ def reconciled(rounds: float, rounds_error: float, release: float, release_error
     return rounds + weight * (release - rounds), abs(release - rounds) * math.sqrt(weight * (1 - weight))
 
 
-def _confirmed(found: Identification, excitation: Excitation, narrator: Narrator) -> Identification:
+def _confirmed(found: Identification, narrator: Narrator) -> Identification:
     """A release needs no force, so a drive that is not linear cannot mislead it."""
     plant = found.plant
     now = plant.growth_rate - found.still_to_come
-    record = release_plainly(found.circuit, found.hold, excitation, now).cleaned()
+    record = release_plainly(found.circuit, found.hold, found.excitation, now).cleaned()
     seen = fit(record.time, record.signal, loop="open") if len(record.time) > 1 else Fit()
     if seen.measured is None or seen.trend == "steady":
         return found

@@ -217,8 +217,8 @@ def explain_failure(attempts: Sequence[Attempt], free: FreeMotion, *, lag: float
     if free.is_switching:
         return NoSolutionError(
             f"{seen} The free signal switches abruptly, as a relaxation oscillator's does. Such a circuit leaves its "
-            "fixed point without turning around it, and no delayed feedback holds that. It needs a resonance: bring "
-            "it near its threshold, where its signal is a sine.",
+            "fixed point without turning around it, which delayed feedback can seldom hold, however strong the drive. "
+            "Bring it near its threshold, where its signal is a sine.",
             "relaxation",
         )
     if best.slewing:

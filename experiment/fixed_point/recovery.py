@@ -17,6 +17,7 @@ import numpy as np
 LONGEST_WAIT = 3000
 """Periods in all. What has not come back by then is extrapolated."""
 _AGREEING = 2.5  # standard errors between two measurements
+_DRIFTING = 3.5  # standard errors of a drift; a false alarm costs hundreds of periods
 _SAME = 0.01  # of the growth rate: two measurements that differ by less agree, whatever their errors
 _FITTED = 4  # the last measurements; a real gain control is exponential only near its end
 _TIME_CONSTANTS = np.geomspace(0.02, 5, 120)  # over the time that the measurements span
@@ -59,7 +60,15 @@ def fit_recovery(history: Sequence[Growth]) -> Recovery:
 
 def has_changed(history: Sequence[Growth]) -> bool:
     """Whether a slow change was seen, and not just one stray measurement."""
-    return len(history) > 2 and not agree(history[0], history[-1])
+    return len(history) > 2 and not any(agree(early, history[-1]) for early in history[:2])
+
+
+def is_drifting(rate: float, drift: float, error: float) -> bool:
+    """Whether a change of the growth rate within some rounds is both real and large enough to matter.
+
+    Two rounds in a row may agree although a very slow change goes on. A fit to all of them together is more sensitive.
+    """
+    return abs(drift) > max(_DRIFTING * error, _SAME * abs(rate))
 
 
 def next_wait(history: Sequence[Growth]) -> float | None:

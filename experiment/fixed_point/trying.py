@@ -30,7 +30,7 @@ from tdas.experiment.steps.routines import OVERDRIVEN, excite, kick_repeatedly, 
 from tdas.experiment.steps.steps import Hold, Release
 
 _KICKS = 5
-_STRONGER = (1.6, 2.5)  # factors on the gain, for a cycle that the designed setting leaves
+_STRONGER = (1.3, 1.7, 2.5)  # factors on the gain, for a motion that the designed setting leaves
 _INSIDE = 0.8  # of the largest stable gain: how near to that edge a stronger gain may come
 _NEAR_CYCLE = 0.8  # of the free amplitude
 _REGROWTH = 20  # periods for the oscillation to come back, once it has been shaken up
@@ -149,7 +149,12 @@ def _design(found: Identification, narrator: Narrator) -> Design:
 
 def _measure(found: Identification, chosen: Design, narrator: Narrator) -> Trial:
     """Kick the held circuit under a setting, fit the answers together, and judge them as `analyze` would."""
-    circuit, plant, level, setting = found.circuit, found.plant, found.level, Control(chosen.gain, chosen.delay)
+    circuit, plant, level, setting = (
+        found.circuit,
+        found.plant,
+        found.excitation.level,
+        Control(chosen.gain, chosen.delay),
+    )
     narrator.say(f"Trying {_describe(setting)}, predicted to decay at {chosen.rate:.4g}/s.")
     with circuit.running():
         settle(circuit, found.hold, level=level / 3, max_periods=LONGEST_HOLD, patience=4)

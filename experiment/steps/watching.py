@@ -32,7 +32,7 @@ _STEADY = 0.02  # the relative change of the amplitude from one block to the nex
 _AVERAGED = 12  # the last periods, which give the final amplitude, centre and period
 _CLIPPED_SHARE = 0.1  # of the readings; a sine stays at its extremes for less
 _CORNER_STEPS = 40  # in a period, over which curvature is taken; finer steps would show only noise
-_CORNERS = 0.9  # of the squared curvature; a van der Pol oscillator has that many corners only when it cannot be held
+_CORNERS = 0.9  # of the squared curvature; a van der Pol oscillator reaches that at a μ of about 2
 _FEWEST_STEPS = 20  # of a converter, within the amplitude; coarser levels are the signal's own
 _FIRST_CHAOTIC_LOOK, _FEWEST_CHAOTIC_READINGS = 512, 64  # ticks
 _SMOOTH = 0.6  # the correlation of successive readings; noise has none
@@ -120,8 +120,14 @@ def switches_abruptly(signal: Array, period: float) -> bool:
     The sharpest fifth of a sine holds 39 % of its squared curvature. A triangle or a square wave has all of it there.
     """
     lag = max(round(period / _CORNER_STEPS), 1)
-    curvature = np.sort((signal[2 * lag :] - 2 * signal[lag:-lag] + signal[: -2 * lag]) ** 2)
-    return bool(curvature[-len(curvature) // 5 :].sum() > _CORNERS * curvature.sum())
+    if len(signal) < period or not np.ptp(signal):
+        return False
+    if clipped(signal).mean() > _CLIPPED_SHARE:  # a clipped sine has corners too, but only a square wave jumps
+        squares = (signal[lag:] - signal[:-lag]) ** 2
+    else:  # the second difference of white noise has six times its variance
+        squares = (signal[2 * lag :] - 2 * signal[lag:-lag] + signal[: -2 * lag]) ** 2 - 6 * white_noise(signal) ** 2
+    sharpest = np.sort(squares)[-len(squares) // 5 :].sum()
+    return bool(sharpest > _CORNERS * squares.sum() > sharpest / 2)
 
 
 def _has_died_away(levels: Sequence[float], rough: FreeMotion) -> bool:
@@ -138,7 +144,7 @@ def _find_oscillation(player: Player) -> FreeMotion:
         if len(record.time) >= _FEWEST_READINGS and (period := period_of(signal, player.rate)):
             break
         if ticks >= _LONGEST_LOOK:
-            raise _no_oscillation(player.rate)
+            raise _saddle(player) or _no_oscillation(player.rate)
         if len(signal) > 8 and np.ptp(signal) > 0 and autocorrelation(signal, 2) > _SLOW_MOTION:
             ticks *= 2
         elif push := next(pushes, None):

@@ -106,12 +106,7 @@ def failure(circuit):
     return raised.value
 
 
-NEVER_PUSHED = pytest.mark.xfail(strict=True, reason="slow noise prolongs the look to its end, and no latch is sought")
-
-
-@pytest.mark.parametrize(
-    ("speed", "circuit_noise"), [(0.3, 0), (0.03, 0), (0.1, 0.003), pytest.param(0.03, 0.003, marks=NEVER_PUSHED)]
-)
+@pytest.mark.parametrize(("speed", "circuit_noise"), [(0.3, 0), (0.03, 0), (0.1, 0.003), (0.03, 0.003)])
 def test_a_latch_is_told_its_two_states(speed, circuit_noise):
     found = failure(FirstOrderCircuit(lambda x, force: speed * (x - x**3 + force), circuit_noise=circuit_noise))
     assert found.reason == "odd number"

@@ -87,10 +87,7 @@ def test_a_steady_circuit_is_measured_twice_with_no_wait():
     assert not has_changed(history)
 
 
-TOO_SLOW = pytest.mark.xfail(strict=True, reason="two rounds in a row agree, which ends the waiting")
-
-
-@pytest.mark.parametrize("time_constant", [30, 100, 400, pytest.param(1000, marks=TOO_SLOW)])
+@pytest.mark.parametrize("time_constant", [30, 100, 400])
 def test_the_waiting_lasts_until_the_growth_rate_is_back(time_constant):
     history = waited_for(recovering(time_constant), 0.01)
     assert has_changed(history)
@@ -103,10 +100,7 @@ def test_a_growth_rate_that_never_rests_is_given_up_in_time():
     assert history[-1].time - history[0].time == pytest.approx(LONGEST_WAIT, abs=ROUND_PERIODS)
 
 
-FIRST_COUNTS = pytest.mark.xfail(strict=True, reason="only the first and the last measurement are compared")
-
-
-@pytest.mark.parametrize("rates", [(1, 0.8, 1), pytest.param((0.8, 1, 1), marks=FIRST_COUNTS)])
+@pytest.mark.parametrize("rates", [(1, 0.8, 1), (0.8, 1, 1)])
 def test_one_stray_measurement_is_no_slow_change(rates):
     assert not has_changed([Growth(time, rate, 0.01) for time, rate in zip((0, 25, 75), rates, strict=True)])
 

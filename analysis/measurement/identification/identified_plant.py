@@ -60,5 +60,9 @@ def _described(response: Response) -> Identified:
     if response.scatter:
         plant = plant.with_errors_at_least(describe_plant(response.scatter))
     return dataclasses.replace(
-        plant, distortion=response.distortion, noise=response.noise, circuit_noise=response.circuit_noise
+        plant,
+        distortion=response.distortion,
+        noise=response.noise,
+        circuit_noise=response.circuit_noise,
+        drift=response.drift,
     )

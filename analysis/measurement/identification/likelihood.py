@@ -83,3 +83,8 @@ class Estimate:
     def jacobian(self) -> Array:
         """The derivatives by `theta`, and then by the linear coefficients."""
         return np.hstack((self.slopes, self.matrix))
+
+    @property
+    def free_jacobian(self) -> Array:
+        """Without the latency if that is zero. A negative one would imitate a direct term, but cannot be."""
+        return self.jacobian if self.model.latency > 0 else np.delete(self.jacobian, self.model.states, axis=1)

@@ -123,5 +123,6 @@ class Observations:
         """
         forces = self.force[:, None] if forces is None else forces
         solution = integrate(pole, self.writes, forces, self.t - latency)
-        pushes = solution - np.exp(pole * self.intervals)[:, None] * np.roll(solution, 1, axis=0)
+        known = np.diff(np.maximum(self.t - latency, self.writes[0]), prepend=0.0)  # no force is known before the first
+        pushes = solution - np.exp(pole * np.where(self.is_first, 0.0, known))[:, None] * np.roll(solution, 1, axis=0)
         return np.where(self.is_first[:, None], 0.0, pushes)

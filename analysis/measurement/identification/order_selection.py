@@ -40,10 +40,20 @@ def select_order(estimate: Estimate) -> Estimate:
         for starts in _promising(estimate):
             rival = min((descend(Estimate(start, estimate.data), _STEPS) for start in starts), key=_criterion)
             if _earns_its_place(rival, estimate):
-                estimate = refit(rival)
+                estimate = refit(_with_oscillation_first(rival))
                 break
         else:
             return estimate
+
+
+def _with_oscillation_first(estimate: Estimate) -> Estimate:
+    """The nonlinear terms belong to the first mode, so that must be the pair that grows fastest."""
+    model = estimate.model
+    lead = int(np.where(model.turning, model.poles.real, -np.inf).argmax())
+    if lead == 0:
+        return estimate
+    poles = np.append(model.poles[lead], np.delete(model.poles, lead))
+    return Estimate(dataclasses.replace(model, poles=poles, terms=None), estimate.data)
 
 
 def _parameters(model: ResponseModel) -> int:
@@ -77,7 +87,7 @@ def _promising(estimate: Estimate) -> list[list[ResponseModel]]:
     for kind in filter(None, kinds):
         white = estimate.filter.whiten(in_reading(model, np.hstack([columns for _, columns in kind])))
         white = np.vstack((white, np.zeros((len(estimate.residual) - data.count, white.shape[1]))))
-        gains = score_gains(estimate.jacobian, estimate.residual, np.hsplit(white, len(kind)))
+        gains = score_gains(estimate.free_jacobian, estimate.residual, np.hsplit(white, len(kind)))
         best = kind[int(np.argmax(gains))][0]
         cost = price(_parameters(best) - _parameters(model), data.count)
         if max(gains) > _PROMISING * cost:
@@ -136,7 +146,7 @@ def _predicts_better(rival: Estimate, simpler: Estimate) -> bool:
     groups = data.piece % min(data.pieces, _MOST_GROUPS)
 
     def held_out_deviances(estimate: Estimate) -> Array:
-        squares = held_out_squares(estimate.jacobian, estimate.residual, groups)
+        squares = held_out_squares(estimate.free_jacobian, estimate.residual, groups)
         return np.asarray(squares + np.bincount(groups, np.log(estimate.filter.variance)))
 
     return bool((held_out_deviances(rival) < held_out_deviances(simpler)).all())

@@ -53,6 +53,8 @@ class Identified:
     """What drives each coordinate of the leading pair, in units of the signal per root second."""
     recovery_time: float = 0.0
     """In s. With this time constant the growth rate comes back after a free oscillation, if it was seen to."""
+    drift: tuple[float, float] = (0.0, 0.0)
+    """By how much the growth rate rose within those records, and the error of that."""
     transfer: Transfer | None = field(default=None, compare=False, repr=False)
     """The fit that this describes."""
 

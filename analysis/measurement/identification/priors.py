@@ -34,8 +34,6 @@ class NonlinearPrior:
 
     widths: Array = field(default_factory=lambda: np.full(len(Group), WIDTHS[0]))
     """For each `Group`."""
-    is_forced: bool = False
-    """Whether the widths were cut below what the data ask for."""
 
     @property
     def can_narrow(self) -> bool:
@@ -44,7 +42,7 @@ class NonlinearPrior:
 
     def narrowed(self) -> "NonlinearPrior":
         """With the widest groups cut to the next lower width."""
-        return NonlinearPrior(np.minimum(self.widths, self.widths.max() * WIDTHS[1] / WIDTHS[0]), is_forced=True)
+        return NonlinearPrior(np.minimum(self.widths, self.widths.max() * WIDTHS[1] / WIDTHS[0]))
 
     def updated(self, deviance: Deviance, groups: Array) -> "NonlinearPrior":
         """With the widest widths that the data allow. `groups` holds the group of each coefficient.

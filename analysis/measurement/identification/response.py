@@ -20,11 +20,17 @@ import numpy as np
 
 from tdas.analysis.measurement.identification.likelihood import Estimate
 from tdas.analysis.measurement.identification.noise_model import Source
+from tdas.analysis.measurement.identification.nonlinear_terms import Group
 from tdas.analysis.measurement.identification.observations import Observations, Piece
 from tdas.analysis.measurement.identification.optimiser import fit_from, fit_one_pair
 from tdas.analysis.measurement.identification.order_selection import select_order
-from tdas.analysis.measurement.identification.standard_errors import transfer_with_errors, transfer_with_scatter
+from tdas.analysis.measurement.identification.standard_errors import (
+    error_root,
+    transfer_with_errors,
+    transfer_with_scatter,
+)
 from tdas.analysis.measurement.identification.transfer import Transfer
+from tdas.analysis.measurement.least_squares import triangle_of
 from tdas.analysis.measurement.signals.record import Record
 from tdas.base.arrays import Array
 
@@ -58,6 +64,8 @@ class Response:
     """The rms of the meter's noise in one reading."""
     circuit_noise: float
     """What drives each coordinate of the oscillation, in units of the signal per root second."""
+    drift: tuple[float, float]
+    """By how much the oscillation's growth rate rose from the first reading to the last, and the error of that."""
 
 
 def fit_response(
@@ -108,7 +116,17 @@ def _response(estimate: Estimate) -> Response:
         distortion=_distortion(estimate) * full,
         noise=math.sqrt(_white_variance(estimate) * averaged) * full,
         circuit_noise=math.sqrt(variances[[Source.IN_PHASE, Source.QUADRATURE]].mean() * omega) * full,
+        drift=_drift(estimate),
     )
+
+
+def _drift(estimate: Estimate) -> tuple[float, float]:
+    terms = estimate.model.terms
+    if terms is None or Group.DRIFT not in terms.motion.groups:
+        return 0.0, 0.0
+    place = estimate.design.indices("motion")[np.argmax(terms.motion.groups == Group.DRIFT)]
+    error = np.linalg.norm(error_root(triangle_of(estimate.jacobian))[len(estimate.model.theta) + place])
+    return float(estimate.coefficients[place] * estimate.data.omega), float(error * estimate.data.omega)
 
 
 def _white_variance(estimate: Estimate) -> float:

@@ -53,7 +53,6 @@ def test_a_further_pole_is_found(pole, states):
     assert np.sort(response.transfer.poles[0]) == pytest.approx(np.sort([POLE, pole]), rel=0.02)
 
 
-@pytest.mark.xfail(strict=True, reason="the first pair may move to the other resonance, and is not put back")
 def test_the_oscillation_is_the_first_pole():
     assert fitted(answer(POLE) + answer(-1 + 14j)).transfer.poles[0, 0] == pytest.approx(POLE, rel=0.02)
 

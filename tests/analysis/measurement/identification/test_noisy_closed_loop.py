@@ -83,10 +83,7 @@ def test_a_true_second_pole_is_found(pole, states):
         assert abs(found[0] - true) < 3.5 * error < 0.2 * abs(true)
 
 
-HIDDEN = pytest.mark.xfail(strict=True, reason="a negative latency may stand in for the direct term")
-
-
-@pytest.mark.parametrize("direct", [-0.2, pytest.param(0.05, marks=HIDDEN)])
+@pytest.mark.parametrize("direct", [-0.2, 0.05])
 def test_a_direct_term_is_found(direct):
     response = fitted(simulated(2, 0.01, direct=direct))
     assert response.states == 2

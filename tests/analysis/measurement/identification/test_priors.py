@@ -34,5 +34,4 @@ def test_a_prior_is_narrowed_step_by_step_until_the_next_update():
     for _ in range(8):
         prior = prior.narrowed()
     assert prior.widths == pytest.approx(WIDTHS[8])
-    assert prior.is_forced and not prior.updated(parabola, GROUPS).is_forced
     assert prior.updated(parabola, GROUPS).widths == pytest.approx(WIDTHS[5])

@@ -103,7 +103,6 @@ def test_pushes_are_integrals_of_the_held_force(pole, latency):
     assert not pushes[DATA.is_first].any()
 
 
-@pytest.mark.xfail(strict=True, reason="before the first write, an unstable mode is pushed by later forces")
 def test_no_force_is_made_up_before_the_record():
     time = 0.2 * np.arange(100)
     record = Record(time, time, np.where(time > 3, np.sign(np.sin(time)), 0), np.zeros(100))
