@@ -110,7 +110,8 @@ def confirm(trial: Trial, narrator: Narrator) -> Trial:
 
 def quiet_level(plant: Identified, chosen: Design, free: FreeMotion) -> float:
     """The amplitude below which the circuit counts as held. Its own noise keeps it from coming to rest altogether."""
-    shaken = plant.circuit_noise / math.sqrt(-chosen.rate) if chosen.rate < 0 else 0.0
+    rate = chosen.oscillation_rate or chosen.rate
+    shaken = plant.circuit_noise / math.sqrt(-rate) if rate < 0 else 0.0
     return max(free.quiet, min(_NOISE_AMPLITUDE * shaken, NEARLY_HELD * free.amplitude))
 
 

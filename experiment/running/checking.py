@@ -161,7 +161,7 @@ def _with_update_rate(timed: Check, times: Array, values: Array) -> Check:
 
 def _paced(experiment: Experiment, rate: float) -> Experiment:
     return dataclasses.replace(
-        experiment, loop=dataclasses.replace(experiment.loop, rate=rate, duration=None, clock="wall")
+        experiment, loop=dataclasses.replace(experiment.loop, rate=rate, duration=None, clock="wall", jitter=None)
     )
 
 

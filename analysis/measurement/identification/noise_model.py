@@ -17,6 +17,7 @@ from tdas.analysis.measurement.least_squares import triangle_of
 from tdas.base.arrays import Array
 
 _FINEST = 3e-6  # of the largest reading; the filter's arithmetic cannot follow a noise that is smaller
+_MEDIAN_SQUARE = 0.455  # of a Gaussian of variance 1
 _NEGLIGIBLE = 1e-6  # of the meter's variance: a source is never taken to be smaller, so that it can still grow
 _FIRST_CIRCUIT_NOISE = 0.03  # of the largest reading, per root radian. So much makes the first search nearly linear
 _LARGEST_FACTOR = 50.0  # by which a variance changes in one step of the search
@@ -59,7 +60,7 @@ class Noise(NamedTuple):
     def first_guess(cls, data: Observations) -> "Noise":
         """Much noise in the circuit. The filter then leans on the latest readings, and forgives a poor model."""
         fourth = np.diff(data.y, 4)  # it holds next to nothing of a smooth signal, and 70 times the noise's variance
-        meter = max(float(np.median(fourth**2) / scipy.stats.chi2.median(1)) / 70, (_FINEST * data.swing) ** 2)
+        meter = max(float(np.median(fourth**2) / _MEDIAN_SQUARE) / 70, (_FINEST * data.swing) ** 2)
         variances = np.full(len(Source), 0.01 * meter)
         variances[Source.METER] = meter
         variances[[Source.IN_PHASE, Source.QUADRATURE]] = (_FIRST_CIRCUIT_NOISE * data.swing) ** 2
