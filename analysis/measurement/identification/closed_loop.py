@@ -20,7 +20,8 @@ from tdas.analysis.measurement.free_modes.fitting import Fit, fit, with_ending
 from tdas.analysis.measurement.free_modes.modes import MAX_MODES
 from tdas.analysis.measurement.identification.decay_windows import Envelope, Window, decay_windows
 from tdas.analysis.measurement.identification.loop_modes import loop_modes
-from tdas.analysis.measurement.identification.response import PER_PERIOD, SLOW_GROWTH, fit_response
+from tdas.analysis.measurement.identification.observations import FREE, ROUGH
+from tdas.analysis.measurement.identification.response import SLOW_GROWTH, fit_response
 from tdas.analysis.measurement.identification.window_choice import Choice, WindowFit, choose_window, with_added_error
 from tdas.analysis.measurement.signals.record import Record
 from tdas.analysis.measurement.signals.trace import FEWEST_SAMPLES, checked_trace
@@ -29,6 +30,7 @@ from tdas.controller.settings import Control
 
 _FEWEST_READINGS = 3 * FEWEST_SAMPLES
 _MOST_READINGS = 4000  # it limits the time that a fit takes
+_ENVELOPE_PER_PERIOD = 48  # readings are averaged down to so many for the envelope
 _FREQUENCY_GUESSES = (0.7, 1.0, 1.4)  # over the rough frequency, which control may have shifted by half an octave
 _LARGEST_MODE = 5.0  # times the amplitude of the motion; in a fit with a larger mode, huge modes cancel each other
 _DISTORTED = 1 / 3  # of the level at rest: a larger nonlinear part makes the series error count
@@ -53,7 +55,7 @@ def fit_under_control(
 
     Only a quick decay, or one that was `kicked`, is fitted as a response; any other as free modes. The record may
     begin with forces alone, which `saturated` leaves out. `switched` says that the settings began with its readings.
-    `omega` is a rough frequency of the circuit, if one is known. The other arguments are those of `fit`.
+    `omega` is the frequency of the free circuit, if one is known. The other arguments are those of `fit`.
     """
     record = record.cleaned()
     if saturated is not None:
@@ -63,7 +65,6 @@ def fit_under_control(
         return fit(record.time, record.signal)
 
     if kicked or (seen.has_transient and not seen.candidate.window.grows):
-        omega = omega or math.tau / seen.candidate.subject.period
         found = _fit_as_response(record, control, rate, seen, omega=omega, kicked=kicked, whole=whole)
         if found is not None:
             return with_ending(found, seen._replace(motion="transient", cycle=None) if kicked else seen)
@@ -82,15 +83,22 @@ def fit_under_control(
 
 
 def _fit_as_response(
-    record: Record, control: Control, rate: float, seen: Classification, *, omega: float, kicked: bool, whole: bool
+    record: Record,
+    control: Control,
+    rate: float,
+    seen: Classification,
+    *,
+    omega: float | None,
+    kicked: bool,
+    whole: bool,
 ) -> Fit | None:
     """None if the stretch is too short, too faint or too slow for this method, or if no clear decay is found."""
-    period = math.tau / omega
-    record = record.thinned(period / PER_PERIOD)
-    record = record.part(record.time <= record.with_readings().time[:_MOST_READINGS][-1])
-    readings = record.with_readings()
+    doubt = FREE if omega else ROUGH
+    period = math.tau / omega if omega else seen.candidate.subject.period
+    readings = record.thinned(period / _ENVELOPE_PER_PERIOD).with_readings().part(slice(_MOST_READINGS))
     if len(readings.time) < _FEWEST_READINGS:
         return None
+    record = record.part(record.time <= readings.time[-1])
     lines = sum(line.at(readings.time) for line in seen.candidate.lines)
     envelope = Envelope.of(readings.time, readings.signal - lines, period)
     if not envelope.has_transient or not (kicked or envelope.is_quick()):
@@ -105,9 +113,10 @@ def _fit_as_response(
         response = fit_response(
             record,
             window,
-            omega=omega,
+            omega=math.tau / period,
+            omega_doubt=doubt,
             full=envelope.top,
-            guesses=[omega * complex(SLOW_GROWTH, ratio) for ratio in _FREQUENCY_GUESSES],
+            guesses=[math.tau / period * complex(SLOW_GROWTH, ratio) for ratio in _FREQUENCY_GUESSES],
             longest_latency=period / 2,
         )
         is_plausible = response.amplitude.max() < _LARGEST_MODE * amplitude

@@ -4,13 +4,11 @@
 """
 
 import dataclasses
-import math
 from collections.abc import Sequence
 
 from tdas.analysis.measurement.identification.observations import Piece
 from tdas.analysis.measurement.identification.plant_description import Identified, describe_plant
 from tdas.analysis.measurement.identification.response import (
-    PER_PERIOD,
     SLOW_GROWTH,
     Response,
     fit_response,
@@ -19,8 +17,6 @@ from tdas.analysis.measurement.identification.response import (
 from tdas.analysis.measurement.signals.record import Record
 
 _SERIES_ERROR = 0.007  # of the growth rate and the gain: what the nonlinear terms missed, in simulated circuits
-_MANY_PERIODS = 100  # so many are recorded only of a noisy circuit, whose readings can be averaged further
-_FEWER_PER_PERIOD = 20  # that changes the response by under 0.4 %
 
 
 def identify(records: Sequence[Record], guess: complex, longest_latency: float, full: float) -> Identified:
@@ -29,10 +25,10 @@ def identify(records: Sequence[Record], guess: complex, longest_latency: float, 
     The records follow each other, maybe with pauses.
     """
     omega = guess.imag
-    record, pieces = _prepared(records, math.tau / omega, longest_latency)
+    record, pieces = _prepared(records, longest_latency)
     guesses = [guess, complex(SLOW_GROWTH, 1) * omega]
     response = fit_response(
-        record, pieces, omega=omega, full=full, guesses=guesses, longest_latency=longest_latency, may_drift=True
+        record, pieces, omega=omega, full=full, guesses=guesses, longest_latency=longest_latency, is_probed=True
     )
     return _described(response)
 
@@ -42,16 +38,14 @@ def identify_again(
 ) -> Identified:
     """Like `identify`, and quicker, from a plant that was found before. Its order stays, unless it `may_grow`."""
     assert like.transfer
-    record, pieces = _prepared(records, math.tau / like.omega, longest_latency)
+    record, pieces = _prepared(records, longest_latency)
     return _described(refit_response(record, pieces, like=like.transfer, full=full, may_grow=may_grow))
 
 
-def _prepared(records: Sequence[Record], period: float, longest_latency: float) -> tuple[Record, list[Piece]]:
-    periods = sum(record.time[-1] - record.time[0] for record in records) / period
-    step = period / (PER_PERIOD if periods < _MANY_PERIODS else _FEWER_PER_PERIOD)
-    thinned = [record.cleaned().thinned(step) for record in records]
+def _prepared(records: Sequence[Record], longest_latency: float) -> tuple[Record, list[Piece]]:
+    cleaned = [record.cleaned() for record in records]
     # At first the circuit still answers to forces from before the record, so those readings are left out.
-    return Record.joined(thinned), [(record.time[0] + longest_latency, record.time[-1]) for record in thinned]
+    return Record.joined(cleaned), [(record.time[0] + longest_latency, record.time[-1]) for record in cleaned]
 
 
 def _described(response: Response) -> Identified:

@@ -12,7 +12,7 @@ import numpy as np
 
 from tdas.analysis.measurement.identification.kalman import KalmanFilter, States
 from tdas.analysis.measurement.identification.observations import Observations
-from tdas.analysis.measurement.identification.priors import LATENCY_WIDTH
+from tdas.analysis.measurement.identification.priors import theta_prior
 from tdas.analysis.measurement.identification.response_model import (
     ResponseModel,
     design_of,
@@ -36,9 +36,10 @@ class Estimate:
         readings = in_reading(model, data.y[:, None])
         white = self.filter.whiten(np.concatenate((self.design.regressors, readings)))
         priors = self.design.prior_rows()
-        self.matrix = np.vstack((white[:, :-1], priors, np.zeros(len(self.design.regressors))))
-        """A row for each reading, one for each coefficient's prior, and one for the latency's."""
-        target = np.concatenate((white[:, -1], np.zeros(len(priors)), [-model.latency / LATENCY_WIDTH]))
+        self._prior_slopes, misses = theta_prior(model.theta, len(model.poles), data.omega_doubt)
+        self.matrix = np.vstack((white[:, :-1], priors, np.zeros((len(misses), len(self.design.regressors)))))
+        """A row for each reading, one for each coefficient's prior, and some for that of `theta`."""
+        target = np.concatenate((white[:, -1], np.zeros(len(priors)), -misses))
         self.coefficients = solve(self.matrix, target)
         self.residual = target - self.matrix @ self.coefficients
         """For the rows of `matrix`."""
@@ -76,7 +77,7 @@ class Estimate:
         signals = slopes_of(self.model, self.data, self.residues, self.modes(self.states.filtered))
         slopes = np.zeros((len(self.matrix), len(signals)))
         slopes[: self.data.count] = self.filter.whiten(signals)
-        slopes[-1, -1] = 1 / LATENCY_WIDTH
+        slopes[-len(self._prior_slopes) :] = self._prior_slopes
         return slopes
 
     @property

@@ -29,7 +29,7 @@ class Source(IntEnum):
     """The places in an array of variances."""
 
     METER = 0
-    """White noise of each reading."""
+    """White noise of each reading, before averaging."""
     IN_PHASE = 1
     """White noise that drives the oscillation, in the coordinate that is read."""
     QUADRATURE = 2
@@ -60,7 +60,10 @@ class Noise(NamedTuple):
     def first_guess(cls, data: Observations) -> "Noise":
         """Much noise in the circuit. The filter then leans on the latest readings, and forgives a poor model."""
         fourth = np.diff(data.y, 4)  # it holds next to nothing of a smooth signal, and 70 times the noise's variance
-        meter = max(float(np.median(fourth**2) / _MEDIAN_SQUARE) / 70, (_FINEST * data.swing) ** 2)
+        meter = max(
+            float(np.median(fourth**2) / _MEDIAN_SQUARE) / 70 * float(np.median(data.members)),
+            (_FINEST * data.swing) ** 2,
+        )
         variances = np.full(len(Source), 0.01 * meter)
         variances[Source.METER] = meter
         variances[[Source.IN_PHASE, Source.QUADRATURE]] = (_FIRST_CIRCUIT_NOISE * data.swing) ** 2

@@ -62,7 +62,7 @@ class NonlinearTerms(NamedTuple):
 def nonlinear_terms(data: Observations, z: Array, midway: Array, residue: complex) -> NonlinearTerms:
     """The terms for an oscillation that is z at each reading, and that the force reaches with that residue."""
     motion = motion_terms(midway)
-    if data.may_drift:
+    if data.is_probed:
         motion = Terms(*map(np.hstack, zip(motion, slow_terms(data.t, midway), strict=True)))
     return NonlinearTerms(motion, drive_terms(data.force, residue), reading_terms(z))
 

@@ -29,9 +29,11 @@ from tdas.base.arrays import Array
 _FASTEST_GROWTH = 1.0  # over ω; no delayed feedback holds more
 _LOWEST_FREQUENCY, _HIGHEST_FREQUENCY = 0.05, 0.9  # of ω, and of the Nyquist frequency
 _LOWEST_OSCILLATION = 0.2  # of ω, for the first pair; ω is a rough value of its frequency
+_QUICKEST_POLE = 15.0  # over ω; a quicker one cannot be told from latency
 _FEWEST_E_FOLDS = 3.0  # of a real pole within a piece; a slower one is a drift
 _LONGEST_LATENCY = 3 * math.tau
 _LATENCY_GRID = math.tau / 24  # an eighth of the probe's shortest wave
+_STRAYED = 0.4  # of ω: a pole so far from every guess is checked by a second search
 _CONVERGED = 0.05  # of the deviance: a step that gains less, a quarter of an error, is the last
 _DAMPINGS = (0.0, 1e-3, 0.03, 1.0, 30.0)  # that are tried in turn, in units of each parameter's own curvature
 _SETTLED, _SETTLED_PER_READING = 2.0, 0.002  # of the deviance: a pass that changes it by less is the last
@@ -44,6 +46,16 @@ _UNEVEN = 1.5  # times the usual length of an exchange: if some take longer, the
 def fit_one_pair(data: Observations, guesses: Sequence[complex], longest_latency: float) -> Estimate:
     """Fit a single mode, from the best of some guesses at its pole."""
     noise, latencies = Noise.first_guess(data), np.arange(0, longest_latency, _LATENCY_GRID)
+    found = _search(data, guesses, noise, latencies)
+    if min(abs(found.model.poles[0] - guess) for guess in guesses) < _STRAYED:
+        return found
+    # Under control and with no probe, a forgiving filter lets quite different plants explain the same decay.
+    variances = np.minimum(noise.variances, noise.variances[Source.METER])
+    strict = _search(data, guesses, noise._replace(variances=variances), latencies)
+    return min(found, strict, key=lambda estimate: estimate.deviance)
+
+
+def _search(data: Observations, guesses: Sequence[complex], noise: Noise, latencies: Array) -> Estimate:
     starts = [_with_best_latency(Estimate(ResponseModel(np.array([p]), 0.0, noise), data), latencies) for p in guesses]
     estimate = min((descend(start, 4) for start in starts), key=lambda estimate: estimate.deviance)
     estimate = descend(Estimate(_with_likelier_noise(estimate), data), 4)
@@ -75,7 +87,7 @@ def bounds(model: ResponseModel, data: Observations) -> tuple[Array, Array]:
     """Of `theta`."""
     poles, pairs, nyquist = len(model.poles), int(model.turning.sum()), math.pi / data.step
     highest_rates = np.where(model.turning, _FASTEST_GROWTH, -_FEWEST_E_FOLDS / data.ages.max())
-    low = np.concatenate((np.full(poles, -nyquist), np.full(pairs, _LOWEST_FREQUENCY), [0.0]))
+    low = np.concatenate((np.full(poles, -min(nyquist, _QUICKEST_POLE)), np.full(pairs, _LOWEST_FREQUENCY), [0.0]))
     low[poles] = _LOWEST_OSCILLATION
     high = np.concatenate((highest_rates, np.full(pairs, _HIGHEST_FREQUENCY * nyquist), [_LONGEST_LATENCY]))
     return low, high

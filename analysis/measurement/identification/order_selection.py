@@ -20,7 +20,6 @@ from tdas.analysis.measurement.identification.response_model import ResponseMode
 from tdas.analysis.measurement.identification.standard_errors import error_root
 from tdas.analysis.measurement.identification.statistical_tests import held_out_squares, is_nonzero, score_gains
 from tdas.analysis.measurement.least_squares import price, triangle_of
-from tdas.analysis.measurement.signals.record import integrate
 from tdas.analysis.measurement.signals.trace import FEWEST_SAMPLES
 from tdas.base.arrays import Array
 
@@ -108,7 +107,7 @@ def _merged(larger: ResponseModel, model: ResponseModel) -> list[ResponseModel]:
 def _with_pole(estimate: Estimate, pole: complex) -> tuple[ResponseModel, Array]:
     """The model with one more pole, and what that could add to the readings."""
     model, data = estimate.model, estimate.data
-    response = integrate(pole, data.writes, data.force[:, None], data.t - model.latency)
+    response = data.answer(pole, model.latency)
     larger = dataclasses.replace(model, poles=np.append(model.poles, pole))
     return larger, np.hstack((response.real, response.imag)) if pole.imag else response.real
 
@@ -116,7 +115,7 @@ def _with_pole(estimate: Estimate, pole: complex) -> tuple[ResponseModel, Array]
 def _with_direct(estimate: Estimate, latency: float) -> tuple[ResponseModel, Array]:
     data = estimate.data
     larger = dataclasses.replace(estimate.model, has_direct=True, latency=latency)
-    return larger, data.force_before(data.t - latency)[:, None]
+    return larger, data.held_force(latency)[:, None]
 
 
 def _earns_its_place(rival: Estimate, simpler: Estimate) -> bool:

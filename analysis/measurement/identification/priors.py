@@ -1,6 +1,8 @@
-"""The Gaussian priors of a fitted response, all centred on zero and in the scaled units of `Observations`.
+"""The Gaussian priors of a fitted response, in the scaled units of `Observations`.
 
-The latency, the residues and the direct term have fixed priors. The widths for the nonlinear terms come from the data,
+The oscillation's pole, the latency, the residues and the direct term have wide, fixed priors.
+
+The widths for the nonlinear terms come from the data,
 by way of the marginal likelihood (empirical Bayes; MacKay, Bayesian Interpolation, 1992). Each group of terms gets not
 its likeliest width but the widest that the data allow. So a nonlinearity just too small to be seen still counts in the
 errors.
@@ -16,8 +18,8 @@ from tdas.analysis.measurement.identification.nonlinear_terms import Group
 from tdas.analysis.measurement.least_squares import covariance_root
 from tdas.base.arrays import Array
 
-LATENCY_WIDTH = math.pi
-"""A latency of over half a period needs evidence."""
+_LATENCY_WIDTH = math.pi  # a latency of over half a period needs evidence
+_GROWTH_WIDTH = 0.25  # so does a mode that grows or decays by more than this in a radian, as it would hardly ring
 COUPLING_WIDTH = 30.0
 """Of a residue and of the direct term, over the largest reading. It keeps huge modes from cancelling each other."""
 WIDTHS = 4.5 / 3.0 ** np.arange(18)
@@ -26,6 +28,16 @@ _ALLOWED = 3.0  # of -2 log likelihood above its least: a prior of that width is
 
 Deviance = Callable[[Array], float]
 """From the prior width of each coefficient to -2 log marginal likelihood, up to a constant."""
+
+
+def theta_prior(theta: Array, poles: int, omega_doubt: float) -> tuple[Array, Array]:
+    """On the oscillation's growth rate and frequency, and on the latency. Return the slopes by theta, and the misses.
+
+    A probe fixes all three far better than this. But a plain decay under control fixes only the loop's exponents,
+    and leaves room for plants that are nothing like the circuit.
+    """
+    slopes = np.eye(len(theta))[[0, poles, -1]] / np.array([[_GROWTH_WIDTH], [omega_doubt], [_LATENCY_WIDTH]])
+    return slopes, slopes @ theta - np.array([0.0, 1 / omega_doubt, 0.0])
 
 
 @dataclass(frozen=True)

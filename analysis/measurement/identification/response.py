@@ -21,7 +21,7 @@ import numpy as np
 from tdas.analysis.measurement.identification.likelihood import Estimate
 from tdas.analysis.measurement.identification.noise_model import Source
 from tdas.analysis.measurement.identification.nonlinear_terms import Group
-from tdas.analysis.measurement.identification.observations import Observations, Piece
+from tdas.analysis.measurement.identification.observations import ROUGH, Observations, Piece
 from tdas.analysis.measurement.identification.optimiser import fit_from, fit_one_pair
 from tdas.analysis.measurement.identification.order_selection import select_order
 from tdas.analysis.measurement.identification.standard_errors import (
@@ -34,8 +34,6 @@ from tdas.analysis.measurement.least_squares import triangle_of
 from tdas.analysis.measurement.signals.record import Record
 from tdas.base.arrays import Array
 
-PER_PERIOD = 48
-"""Readings are worth averaging down to so many; that changes the response by under 0.1 %."""
 SLOW_GROWTH = 0.05
 """A growth rate over omega to start from, where none is known."""
 
@@ -76,15 +74,16 @@ def fit_response(
     full: float,
     guesses: Sequence[complex],
     longest_latency: float,
-    may_drift: bool = False,
+    omega_doubt: float = ROUGH,
+    is_probed: bool = False,
 ) -> Response:
     """Fit the readings within the `pieces` of a record. All arguments are in SI units.
 
     `omega` is a rough frequency of the circuit, and `full` the amplitude at which it is strongly nonlinear. The search
     starts from the `guesses` at the oscillation's pole, with latencies up to `longest_latency`. The order of the model
-    is what the readings ask for. With `may_drift`, the oscillation's pole may change slowly.
+    is what the readings ask for. `is_probed` says that a random probe drove the circuit.
     """
-    data = Observations.of(record, pieces, omega, full, may_drift=may_drift)
+    data = Observations.of(record, pieces, omega, full, omega_doubt=omega_doubt, is_probed=is_probed)
     estimate = fit_one_pair(data, [guess / omega for guess in guesses], longest_latency * omega)
     return _response(select_order(estimate))
 
@@ -94,7 +93,7 @@ def refit_response(
 ) -> Response:
     """Like `fit_response`, starting from a response that was found before. Its order stays, unless it `may_grow`."""
     omega = float(like.poles[0, 0].imag)
-    data = Observations.of(record, pieces, omega, full, may_drift=True)
+    data = Observations.of(record, pieces, omega, full, is_probed=True)
     estimate = fit_from(data, like.poles[0] / omega, float(like.latency[0]) * omega, bool(like.direct[0]))
     return _response(select_order(estimate) if may_grow else estimate)
 
@@ -104,7 +103,6 @@ def _response(estimate: Estimate) -> Response:
     model, variances = estimate.model, estimate.model.noise.variances
     modes = model.modes_of(estimate.states.smoothed)
     in_reading = estimate.design.contribution(estimate.coefficients)[:, -1]
-    averaged = max(round(data.step / data.tick), 1)  # readings, in each one that was fitted
     return Response(
         transfer=transfer_with_errors(estimate),
         scatter=transfer_with_scatter(estimate),
@@ -114,7 +112,7 @@ def _response(estimate: Estimate) -> Response:
         amplitude=np.abs(modes[:, 0]) * full,
         innovations=estimate.innovations,
         distortion=_distortion(estimate) * full,
-        noise=math.sqrt(_white_variance(estimate) * averaged) * full,
+        noise=math.sqrt(_white_variance(estimate)) * full,
         circuit_noise=math.sqrt(variances[[Source.IN_PHASE, Source.QUADRATURE]].mean() * omega) * full,
         drift=_drift(estimate),
     )
@@ -132,8 +130,9 @@ def _drift(estimate: Estimate) -> tuple[float, float]:
 def _white_variance(estimate: Estimate) -> float:
     """The meter's own, and that of noise in modes so quick that they forget it from one reading to the next."""
     variances, rates = estimate.model.noise.variances, estimate.model.poles[1:].real
+    members = np.median(estimate.data.members)
     quick = rates[rates * estimate.data.step < -1]
-    return float(variances[Source.METER] + variances[Source.OTHER_MODES] * (-0.5 / quick).sum())
+    return float(variances[Source.METER] + variances[Source.OTHER_MODES] * (-0.5 / quick).sum() * members)
 
 
 def _distortion(estimate: Estimate) -> float:

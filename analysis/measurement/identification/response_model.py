@@ -115,7 +115,11 @@ def system_of(model: ResponseModel, data: Observations) -> System:
     transition[data.is_first], state_noise[data.is_first] = 0.0, np.diag(starts)
     readout = np.zeros(size)
     readout[: len(model.poles)] = readout[-1] = 1.0
-    reading_noise = (variances[Source.METER] + variances[Source.READING_TIME] * noise.slopes) * noise.outliers
+    reading_noise = (variances[Source.METER] + variances[Source.READING_TIME] * noise.slopes) / data.members
+    # The mean of several readings follows a random walk more smoothly than a single one would (Working, Econometrica
+    # 28, 916, 1960). That is the same as less noise in the reading. The filter holds even if the sum is below zero.
+    smoothing = data.tick * (data.members - 1 / data.members) / 6
+    reading_noise = reading_noise * noise.outliers - variances[Source.IN_PHASE] * smoothing
     return System(transition, state_noise, reading_noise, readout)
 
 
@@ -149,7 +153,7 @@ def design_of(model: ResponseModel, data: Observations) -> Design:
     residues = np.zeros((model.states, data.count, model.states + 2))
     for mode, pole in enumerate(model.poles):
         residues[model.places(mode)] = in_mode(model, mode, data.pushes(pole, model.latency))
-    direct = data.force_before(data.t - model.latency)[:, None][:, : int(model.has_direct)]
+    direct = data.held_force(model.latency)[:, None][:, : int(model.has_direct)]
     blocks = {
         "residues": Block(residues, COUPLING_WIDTH * data.swing),
         "direct": Block(in_reading(model, direct), COUPLING_WIDTH * data.swing),
