@@ -40,10 +40,9 @@ _LATENCY_DOUBT = 0.7  # periods by which the true latency may exceed the probe's
 _FIRST_PROBE = 0.15  # of the amplitude, per radian
 _DISTORTED = 2.0  # times the rms at rest: a larger nonlinear part is not left to the Taylor series
 _FAINTEST_ROUND = 4.0  # times the rms at rest: a lower amplitude would show nothing
-_WANTED_ERROR = 0.025  # of the growth rate
+_EFFORTS = ((0.025, 12), (0.06, 36))  # relative errors of the growth rate, and how many rounds each is worth
 _NEUTRAL = 0.01  # growth rate over ω: one that is nearer to zero is measured only as well as this one
 _MOST_ATTEMPTS, _LONGER = 2, 3.0  # at a steady plant; the second waits so many times as long as the first took
-_MOST_ROUNDS = 12  # that are fitted together
 _CONFIRMING = 2.0  # standard errors between the rounds and the plain release
 _SAFE_DECAY = 0.01  # over ω: a holding setting must do at least that well
 _GROWTH_MARGIN = 0.02  # over ω: a new holding setting allows for so much more growth than is expected
@@ -144,8 +143,9 @@ def first_level(rest: Rest, full: float) -> float:
 
 def rounds_wanted(plant: Identified, done: int) -> int:
     """How many more rounds should make the growth rate's error small. It falls as the root of their number."""
-    wanted = _WANTED_ERROR * max(abs(plant.growth_rate), _NEUTRAL * plant.omega)
-    return max(min(math.ceil(done * (plant.growth_rate_error / wanted) ** 2), _MOST_ROUNDS) - done, 0)
+    error = plant.growth_rate_error / max(abs(plant.growth_rate), _NEUTRAL * plant.omega)
+    in_all = max(min(math.ceil(done * (error / wanted) ** 2), most) for wanted, most in _EFFORTS)
+    return max(in_all - done, 0)
 
 
 def holding_setting(hold: Control, plant: Identified, growth_rate: float, rate: float, max_gain: float) -> Control:
