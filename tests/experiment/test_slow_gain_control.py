@@ -124,7 +124,8 @@ def test_the_fewest_rounds_are_added_that_bring_the_error_to_a_fortieth(growth_r
 
 
 @pytest.mark.parametrize(
-    ("growth_rate", "error", "done", "more"), [(1, 0.01, 3, 0), (0, 0.005, 3, 0), (1, 1, 3, 9), (1, 1, 14, 0)]
+    ("growth_rate", "error", "done", "more"),
+    [(1, 0.01, 3, 0), (0, 0.005, 3, 0), (1, 0.1, 3, 9), (1, 1, 3, 33), (1, 1, 36, 0)],
 )
 def test_no_round_is_added_in_vain(growth_rate, error, done, more):
     assert rounds_wanted(dataclasses.replace(PLANT, growth_rate=growth_rate, growth_rate_error=error), done) == more

@@ -36,6 +36,8 @@ _LARGEST_MODE = 5.0  # times the amplitude of the motion; in a fit with a larger
 _DISTORTED = 1 / 3  # of the level at rest: a larger nonlinear part makes the series error count
 _SERIES_ERROR = 0.015  # of the rate: how far a Taylor series from the limit cycle was off, in simulated circuits
 _CLEAR_DECAY = 2.0  # standard errors below zero
+_BLEND_ERROR = 0.4  # of the rate: how well a blend of several quick modes tells the slowest of them
+_SEEN_AT_REST = 2  # periods after the decay has reached the noise
 _NOTE = "The decay is quick, so its exponents come from the response to the logged force."
 
 
@@ -67,7 +69,12 @@ def fit_under_control(
     if kicked or (seen.has_transient and not seen.candidate.window.grows):
         found = _fit_as_response(record, control, rate, seen, omega=omega, kicked=kicked, whole=whole)
         if found is not None:
-            return with_ending(found, seen._replace(motion="transient", cycle=None) if kicked else seen)
+            if kicked:
+                return with_ending(found, seen._replace(motion="transient", cycle=None))
+            ended = with_ending(found, seen)
+            # Noise that the loop has coloured can keep the envelope from showing that the decay is over.
+            is_over = ended.motion == "transient" and found.motion == "rest"
+            return dataclasses.replace(ended, motion="rest") if is_over else ended
 
     start = record.with_readings().time[0]
     if switched:  # until the delay has passed, the force still depends on the settings before
@@ -123,18 +130,24 @@ def _fit_as_response(
         return WindowFit(response, loop_modes(response, control, rate) if is_plausible else [])
 
     choice = choose_window(decay_windows(envelope, whole), fit_window)
-    return None if choice is None else _as_decay(choice, envelope.floor)
+    return None if choice is None else _as_decay(choice, envelope, kicked=kicked)
 
 
-def _as_decay(choice: Choice, floor: float) -> Fit | None:
-    """The result, if its leading mode clearly decays. `floor` is the signal's level at rest."""
+def _as_decay(choice: Choice, envelope: Envelope, *, kicked: bool) -> Fit | None:
+    """The result, if its leading mode clearly decays."""
     response, leader = choice.fit.response, choice.leader
-    if response.distortion > _DISTORTED * floor:
+    if response.distortion > _DISTORTED * envelope.floor:
         leader = with_added_error(leader, _SERIES_ERROR * leader.rate)
+    if not kicked:
+        # Near a multiple root the linear propagation of errors can allow even growth, which the envelope rules out.
+        most = max((envelope.mean_rate() - leader.rate) / _CLEAR_DECAY, -_BLEND_ERROR * leader.rate)
+        leader = dataclasses.replace(leader, rate_error=min(leader.rate_error, most))
     if not leader.rate < -_CLEAR_DECAY * leader.rate_error:
         return None
+    in_the_noise = response.time[0] + math.log(envelope.top / envelope.floor) / -leader.rate
     return Fit(
         trend="decaying",
+        motion="rest" if in_the_noise + _SEEN_AT_REST * envelope.period < response.time[-1] else "transient",
         measured=leader,
         modes=tuple(choice.fit.modes),
         window=(float(response.time[0]), float(response.time[-1])),

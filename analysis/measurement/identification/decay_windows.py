@@ -72,6 +72,14 @@ class Envelope:
         """The last time at which the level is more than noise."""
         return float(self.time[self.level > _LOUD * self.floor][-1])
 
+    def mean_rate(self) -> float:
+        """Of the fall from the top to the noise, in 1/s. The envelope is smoothed, so the true one is no slower."""
+        start = int(self.level.argmax())
+        quiet = np.flatnonzero(self.level[start:] < _LOUD * self.floor)
+        if not len(quiet):
+            return 0.0
+        return math.log(_LOUD * self.floor / self.top) / float(self.time[start + quiet[0]] - self.time[start])
+
     def is_quick(self) -> bool:
         """Whether the last stretch of the decay from the top, the linear one, is quick."""
         start, floor = int(self.level.argmax()), self.floor
