@@ -5,6 +5,7 @@ A stable orbit may attract only the states near it, while the others end on a cy
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,18 +18,23 @@ from tdas.controller.tracking import MOST_TICKS
 _MISSED = 0.3  # the rms of y(t) - y(t - τ) over the signal's, above which no orbit is held
 LOOKS = 6
 """For a close return, in a turn."""
-_CLOSE = 0.08  # the distance from the orbit, over the signal's rms, below which a return is close
-_RELENTING = 1.06  # a factor on that with each period of waiting, as some motions never come so close
-_LONGEST_RELENTING = 55  # periods, after which any mismatch below 1 will do
+_LONGEST_RELENTING = 1000  # periods; it only keeps the power finite
 
 
-def is_close_return(waited: float, mismatch: float, distance: float = math.inf) -> bool:
-    """Whether to switch control on, after so many periods without it. Runs and `tune` share this rule.
+class Closeness(NamedTuple):
+    """When a return counts as close enough to switch control on. Runs and `tune` share this rule."""
 
-    `mismatch` is the rms of y(t) - y(t - τ), and `distance` that from the orbit if its shape is known, both over the
-    signal's rms. A signal can nearly repeat and yet be far from the orbit, so a mismatch counts double.
-    """
-    return waited > 0.5 and min(2 * mismatch, distance) < _CLOSE * _RELENTING ** min(waited, _LONGEST_RELENTING)
+    at_first: float
+    """The distance from the orbit, over the signal's rms, that will do at first."""
+    relenting: float
+    """A factor on that with each period of waiting, as some motions never come so close."""
+
+    def is_met(self, waited: float, distance: float) -> bool:
+        """After so many periods without control."""
+        return waited > 0.5 and distance < min(self.at_first * self.relenting ** min(waited, _LONGEST_RELENTING), 1)
+
+
+_IN_A_RUN = Closeness(at_first=0.1, relenting=1.03)  # a run knows only the rms of y(t) - y(t - τ)
 
 
 @dataclass(frozen=True)
@@ -66,7 +72,7 @@ class Catcher:
         mismatch = _mismatch(time, signal, control.delay)
         if self._released:
             self._waited += step
-            if is_close_return(self._waited, mismatch):
+            if self._waited > 1 and _IN_A_RUN.is_met(self._waited, mismatch):
                 self.stand_down()
                 return {"enabled": True}
         elif control.active:

@@ -14,7 +14,7 @@ from tdas.analysis.measurement.orbits.floquet import ON_ORBIT
 from tdas.analysis.measurement.orbits.stroboscopic_map import StroboscopicMap
 from tdas.analysis.measurement.signals.record import Record
 from tdas.base.arrays import Array, delayed_difference
-from tdas.controller.catching import LOOKS, is_close_return
+from tdas.controller.catching import LOOKS, Closeness
 from tdas.experiment.steps.conditions import Look
 from tdas.experiment.steps.steps import Band
 
@@ -24,6 +24,7 @@ DRIFT = 0.04
 """Of the delay: a cycle whose own period is further off is of the loop's making."""
 _HELD_SIZES = (0.6, 1.6)  # times the orbit's rms: a cycle outside this is another one
 _RETURN_SIZES = (0.75, 1.3)  # the same, for a free signal that may be near the orbit
+_CLOSE = Closeness(at_first=0.08, relenting=1.06)  # it relents sooner than a run does, as an attempt is cheap
 _PHASES = 96  # in a turn, at which the signal is compared with the orbit
 _FEWEST_READINGS = 16
 _TWO_PERIODS = 2.02  # with a little to spare for the interpolation
@@ -141,7 +142,8 @@ class CloseReturn:
         if not has_orbit_size(recent, target, period):
             return False
         mismatch, distance = mismatch_now(recent, target, period), distance_now(recent, target, period)
-        return is_close_return(looks[-1].periods, mismatch, distance)
+        # A signal can nearly repeat and yet be far from the orbit, so a mismatch counts double.
+        return _CLOSE.is_met(looks[-1].periods, min(2 * mismatch, distance))
 
 
 def has_orbit_size(recent: Record, target: Target, period: float) -> bool:

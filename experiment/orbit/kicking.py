@@ -93,7 +93,7 @@ def next_plan(plan: Plan, levels: Array, floor: float) -> Plan:
 def measure_exponent(holder: OrbitHolder, hold: Control, trial: Control, *, count: int, kick_size: float) -> Exponent:
     """The Floquet exponent under `trial`, from `count` kicks. `hold` is a setting that catches the orbit."""
     plan = Plan(kick_size, _USUAL) if trial.active else Plan(_FREE_KICK * kick_size, _SHORTEST)
-    found, target = list[Array](), holder.target
+    found, target, settling = list[Array](), holder.target, 0
     with holder.running():
         if not holder.recover(hold):
             return Exponent(None, kick_size)
@@ -107,7 +107,11 @@ def measure_exponent(holder: OrbitHolder, hold: Control, trial: Control, *, coun
             if len(found) >= count:
                 break
             has_decayed = len(levels) >= plan.periods - 1 and levels[-1] <= levels[0]
+            if len(levels) < plan.periods - 1:  # what was left of the last run may have outweighed the kick
+                settling = min(settling + _USUAL, _LONGEST)
             plan = next_plan(plan, levels, target.floor)
+            if settling and not (holder.hold(hold, settling) or holder.recover(hold)):
+                return Exponent(None, kick_size)
             if has_decayed and trial.active:
                 kick_size = plan.size
     mode = exponent_of(found, hold.delay, target.floor * target.size) if found else None

@@ -10,6 +10,7 @@ from tdas.experiment.steps.players import player_for
 from tdas.experiment.steps.watching import watch_chaos
 
 _SETTLING, _RUN = 8, 16  # periods on the held orbit, and under each setting
+_KICK_SHARES = (1.0, 0.25, 0.06)  # a setting that leaves the linear range too soon is tried again with a fainter kick
 
 
 class OrbitMeter:
@@ -30,10 +31,14 @@ class OrbitMeter:
 
     def measure(self, gain: float, delay: float) -> tuple[int, int]:
         """Try a setting, and return the ticks at which it began and ended."""
-        holder, hold, run = self._holder, self._hold, None
-        if holder.recover(hold) and holder.hold(hold, _SETTLING):
-            self._kick = -self._kick
-            run = kicked_run(holder, hold, hold.changed({"gain": gain, "delay": delay}), periods=_RUN, size=self._kick)
+        holder, hold = self._holder, self._hold
+        trial, self._kick = hold.changed({"gain": gain, "delay": delay}), -self._kick
+        for share in _KICK_SHARES:
+            run = None
+            if holder.recover(hold) and holder.hold(hold, _SETTLING):
+                run = kicked_run(holder, hold, trial, periods=_RUN, size=share * self._kick)
+            if run is None or len(run.deviations) >= _RUN / 2:
+                break
         if run is None:
             raise NoSolutionError(
                 f"The setting gain {hold.gain:.4g}, delay {hold.delay:.6g} s does not catch the orbit. Put one that "

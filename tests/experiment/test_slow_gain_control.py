@@ -158,7 +158,9 @@ def test_a_setting_is_kept_if_no_other_would_hold(growth_rate, max_gain):
 
 
 def level_for(circuit_noise, rate):
-    return quiet_level(dataclasses.replace(PLANT, circuit_noise=circuit_noise), SimpleNamespace(rate=rate), FREE)
+    return quiet_level(
+        dataclasses.replace(PLANT, circuit_noise=circuit_noise), SimpleNamespace(rate=rate, oscillation_rate=None), FREE
+    )
 
 
 def test_the_quiet_level_is_three_times_the_amplitude_that_noise_keeps_up():

@@ -11,7 +11,7 @@ from tdas.analysis.measurement.orbits.close_returns import Return
 from tdas.analysis.measurement.signals.record import Record
 from tdas.base import NoSolutionError
 from tdas.controller import Control
-from tdas.controller.catching import is_close_return
+from tdas.controller.catching import Closeness
 from tdas.experiment.fixed_point.quenching import Attempt, Guess, explain_failure, is_linear_ring_down, setting_for
 from tdas.experiment.fixed_point.trying import quietest
 from tdas.experiment.orbit.conditions import Target, distance_now, mismatch_now
@@ -87,8 +87,9 @@ def test_a_larger_cycle_repeats_but_is_far_from_the_orbit():
 
 
 def test_a_long_wait_makes_do_with_a_return_that_is_less_close():
-    assert [is_close_return(waited, 0.1) for waited in (1, 10, 20)] == [False, False, True]
-    assert is_close_return(1, 0.5, distance=0.05) and not is_close_return(1e6, 1.5)
+    rule = Closeness(at_first=0.1, relenting=1.05)
+    assert [rule.is_met(waited, 0.2) for waited in (1, 14, 15)] == [False, False, True]
+    assert rule.is_met(1, 0.05) and not rule.is_met(1e6, 1.5)
 
 
 def test_kicks_are_adjusted_to_span_the_linear_range():
