@@ -62,7 +62,8 @@ class Bench:
         self.faint = self.rest + np.append((0.015 * shapes[:, lead] / (self.c @ shapes[:, lead])).real, [0] * self.slow)
         # A force of unit area starts a swing of amplitude 2 |residue| in the leading pair, so of rms √2 |residue|.
         residue = (self.c @ shapes[:, lead]) * np.linalg.solve(shapes, self.b)[lead]
-        force_noise = self.level.circuit_noise(self.noise, 1 / HERTZ) / (math.sqrt(2) * abs(residue))
+        circuit_noise = self.level.circuit_noise(self.noise, 1 / HERTZ)
+        force_noise = circuit_noise / (math.sqrt(2) * abs(residue)) if circuit_noise else 0.0
         self.state_noise = force_noise * np.append(self.b, [0] * self.slow)
 
     @property
