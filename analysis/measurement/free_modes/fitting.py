@@ -16,6 +16,7 @@ from dataclasses import dataclass, field
 
 from numpy.typing import ArrayLike
 
+from tdas.analysis.measurement.free_modes.backbone import BackbonePoint
 from tdas.analysis.measurement.free_modes.candidates import Candidate, Loop, with_like_channels
 from tdas.analysis.measurement.free_modes.classification import Classification, Motion, classify
 from tdas.analysis.measurement.free_modes.mode_fit import ModeFit
@@ -70,6 +71,16 @@ class Fit(Shown):
     """At the start, the largest, and at the end."""
     states: int = 0
     """How many states the circuit showed, if it was fitted as the response to the force."""
+    channels: tuple[int, ...] = ()
+    """Those that were fitted, the main one first."""
+    backbone: tuple[BackbonePoint, ...] | None = None
+    """From loud to quiet, if the rate or the frequency was seen to depend on the amplitude."""
+    amplitude_range: tuple[float, float] | None = None
+    """The least and the largest amplitude for which `measured` holds, where a ring-down's envelope shows them."""
+    is_small_signal: bool = True
+    """False if `measured` is a mean over amplitudes at which the exponent still changes."""
+    others: tuple[tuple[int, Mode], ...] = ()
+    """Channels that ring down in another way, each with its mode."""
 
     def _rows(self) -> Rows:
         return [vars(mode) for mode in self.modes]
@@ -153,6 +164,7 @@ def _fit_transient(candidate: Candidate, *, whole: bool, loop: Loop, max_modes: 
         poor_model=bool(flaws),
         notes=(*flaws, *corrections),
         curve=found.curve,
+        channels=tuple(subject.channels),
     )
 
 
@@ -236,6 +248,7 @@ def with_ending(found: Fit, seen: Classification) -> Fit:
         found,
         notes=(*found.notes, *notes),
         channel=seen.candidate.channel,
+        channels=found.channels or ((seen.candidate.channel,) if found.measured else ()),
         motion=motion,
         period=period,
         amplitudes=seen.amplitudes,
