@@ -9,7 +9,7 @@ import numpy as np
 
 from tdas.analysis.comparison import orbit_verdict
 from tdas.analysis.comparison.judging import judge_all
-from tdas.analysis.comparison.results import Analysis, Segment, time_span
+from tdas.analysis.comparison.results import Analysis, Channel, Segment, time_span
 from tdas.analysis.comparison.verdict import Assumptions
 from tdas.analysis.measurement.free_modes.classification import Loop
 from tdas.analysis.measurement.free_modes.fitting import Fit, fit
@@ -67,14 +67,19 @@ def compare(
         notes += [event.detail["message"] for event in recording.events if event.kind == "note"]
     stretches = _within(recording, *window)
     reader, segments = Reader(recording, channels, conditions.outputs, conditions.loop_rate), list[Segment]()
+    names, units = recording.header.input_names, recording.header.input_units
+    analysed = tuple(Channel(column, names[column], units[column]) for column in channels)
     for stretch in stretches:
         samples = reader.read(stretch.start, stretch.stop)
-        segment = _measure_orbit(recording, stretch, samples, conditions) or _with_returns(
-            _measure(recording, reader, stretch, samples, conditions, window != (None, None), segments), samples
-        )
+        segment = _measure_orbit(recording, stretch, samples, conditions)
+        if segment is None:
+            samples, remarks = _without_sparse_channels(samples, analysed)
+            segment = _measure(recording, reader, stretch, samples, conditions, window != (None, None), segments)
+            found = dataclasses.replace(segment.fit, notes=(*segment.fit.notes, *remarks))
+            segment = _with_returns(dataclasses.replace(segment, fit=found), samples)
         if segment.orbit and segments and segments[-1].returns:  # the attractor that the orbit was picked from
             segment = dataclasses.replace(segment, portrait=segments[-1].portrait)
-        segments.append(dataclasses.replace(segment, settings=stretch.control or conditions.control))
+        segments.append(dataclasses.replace(segment, settings=stretch.control or conditions.control, analysed=analysed))
         progress(len(segments) / len(stretches))
 
     source, missed = None, missed_share(timing.ticks, timing.missed) if timing else 0.0
@@ -165,6 +170,35 @@ def _with_returns(segment: Segment, samples: Samples) -> Segment:
     return dataclasses.replace(segment, returns=found, portrait=shape)
 
 
+def _without_sparse_channels(samples: Samples, channels: Sequence[Channel]) -> tuple[Samples, list[str]]:
+    """Leave out each channel that would cost the others most of their rows, and give a note on it.
+
+    A fit takes only the rows in which every channel is finite. The channel with the most readings is always kept.
+    One that is left out is set to zero, which no fit chooses, so that the others keep their places.
+    """
+    finite = np.isfinite(samples.values)
+    if finite.all():
+        return samples, []
+    readings = [signal[rows] for signal, rows in zip(samples.values.T, finite.T, strict=True)]
+    varying = [place for place, signal in enumerate(readings) if len(signal) and np.ptp(signal) > 0]
+    if not varying:
+        return samples, []
+    fullest_first = sorted(range(len(channels)), key=lambda place: (place not in varying, -len(readings[place])))
+    values, notes = samples.values.copy(), []
+    shared = finite[:, fullest_first[0]]
+    for place in fullest_first[1:]:
+        remaining = shared & finite[:, place]
+        if remaining.sum() > len(readings[fullest_first[0]]) / 2:
+            shared = remaining
+        else:
+            values[:, place] = 0.0
+            notes.append(
+                f"Channel {channels[place].name} was left out, as its gaps would cost the fit half of its rows or "
+                "more. Pick it with --channel to fit it alone."
+            )
+    return samples._replace(values=values), notes
+
+
 def _measure(
     recording: Recording,
     reader: Reader,
@@ -230,7 +264,9 @@ def _close_up(samples: Samples, found: Fit) -> tuple[Array, Array, Array] | None
 
 
 def _envelopes(samples: Samples, found: Fit) -> tuple[Array, Array, Array] | None:
-    if not (found.measured and found.curve and found.window):
+    if not (found.measured and found.window):
+        return None
+    if found.curve is None and (found.trend == "steady" or not found.measured.omega):
         return None
     good = np.isfinite(samples.values).all(axis=1) & (np.diff(samples.time, prepend=-np.inf) > 0)
     if good.sum() < 4:
@@ -238,7 +274,10 @@ def _envelopes(samples: Samples, found: Fit) -> tuple[Array, Array, Array] | Non
     time, signal = Trace(samples.time, samples.values, good, good).part(good).even(found.channel)
     fitted = np.where((time >= found.window[0]) & (time <= found.window[1]), 0.0, np.nan)
     inside = np.isfinite(fitted)
-    if found.measured.omega and inside.sum() > 3:
+    if found.curve is None:
+        omega = float(np.median([point.omega for point in found.backbone])) if found.backbone else found.measured.omega
+        level, fitted[:] = envelope(signal, math.tau / omega / (time[1] - time[0])), np.nan
+    elif found.measured.omega and inside.sum() > 3:
         period = math.tau / found.measured.omega / (time[1] - time[0])
         level, fitted[inside] = envelope(signal, period), envelope(found.curve(time[inside]), period)
     else:
@@ -252,7 +291,11 @@ def _plant_from(segments: Sequence[Segment], channels: int) -> tuple[Segment | N
     free = [
         (s, s.fit.measured)
         for s in segments
-        if not s.control and s.fit.trend != "steady" and s.fit.measured and s.fit.measured.omega
+        if not s.control
+        and s.fit.trend != "steady"
+        and s.fit.is_small_signal
+        and s.fit.measured
+        and s.fit.measured.omega
     ]
     if not free or channels > 2:
         return None, None

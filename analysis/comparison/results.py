@@ -21,12 +21,27 @@ from tdas.records.recording import Header
 from tdas.records.timing import Timing
 
 _ENDINGS = {"rest": "at rest", "transient": "still changing", "periodic": "on a cycle", "chaotic": "in chaos"}
+_DERIVED = {  # the properties of a `Mode` that are reported beside its exponent, each with its wording
+    "frequency": "frequency {} Hz",
+    "quality_factor": "Q {}",
+    "damping_ratio": "damping ratio {}",
+    "time_constant": "time constant {} s",
+}
+_DERIVED_KEYS = [key for name in _DERIVED for key in (name, f"{name}_error")]
 
 
 def time_span(start: float, stop: float) -> str:
     """Two times, with the digits that tell them apart."""
     digits = 2 - math.floor(math.log10(stop - start)) if stop > start else 9
     return f"{round(start, digits):z.10g} to {round(stop, digits):z.10g} s"
+
+
+class Channel(NamedTuple):
+    """An input of the recording."""
+
+    column: int
+    name: str
+    unit: str
 
 
 class OnOrbit(NamedTuple):
@@ -55,7 +70,7 @@ class Segment(Shown):
     saturated: float = 0.0
     """The share of the fitted window in which an output was at a limit."""
     envelope: tuple[Array, Array, Array] | None = field(default=None, repr=False, compare=False)
-    """Times, and the amplitude of the signal and of the fit."""
+    """Times, and the amplitude of the signal and of the fit. The last is NaN where there is no fitted curve."""
     orbit: OnOrbit | None = field(default=None, repr=False, compare=False)
     returns: tuple[Return, ...] = ()
     """Of chaos: the periods that it nearly repeats."""
@@ -64,6 +79,53 @@ class Segment(Shown):
 
     close_up: tuple[Array, Array, Array] | None = field(default=None, repr=False, compare=False)
     """Times in the fitted window, and the signal and the fit there."""
+    analysed: tuple[Channel, ...] = ()
+    """The channels that were analysed. `fit` refers to them by their places here."""
+
+    @property
+    def channels(self) -> list[Channel]:
+        """Those that were fitted, the main one first."""
+        if self.exponent is None or not self.analysed:
+            return []
+        return [self.analysed[place] for place in self.fit.channels or (self.fit.channel,)]
+
+    @property
+    def unit(self) -> str:
+        """Of the main channel, and so of the amplitudes."""
+        return self.analysed[self.fit.channel].unit if self.analysed else ""
+
+    @property
+    def derived(self) -> dict[str, float | None]:
+        """The measured mode's frequency, Q, damping ratio and time constant, and their errors; None if it has none."""
+        values: dict[str, float | None] = dict.fromkeys(_DERIVED_KEYS)
+        mode = self.fit.measured
+        if mode is None or self.orbit:
+            return values
+        if self.fit.trend == "steady":  # what rate there is, is a drift and no damping
+            return values | {"frequency": mode.frequency, "frequency_error": mode.frequency_error}
+        return {key: getattr(mode, key) for key in values}
+
+    @property
+    def derived_text(self) -> str:
+        """`derived` in words. It is empty if there is nothing to say."""
+        values, parts = self.derived, []
+        for name, wording in _DERIVED.items():
+            value, error = values[name], values[f"{name}_error"]
+            if value and error is not None:
+                parts.append(wording.format(with_error(value, error)))
+        return ", ".join(parts)
+
+    @property
+    def fitted_text(self) -> str:
+        """What was fitted: the window, the channels if there was a choice, and the amplitudes if they matter."""
+        parts = [time_span(*self.fit.window)] if self.fit.window else []
+        if len(self.analysed) > 1 and self.channels:
+            main, *rest = (channel.name for channel in self.channels)
+            parts.append(f"channel {main} together with {', '.join(rest)}" if rest else f"channel {main}")
+        if self.fit.amplitude_range:
+            low, high = sorted(self.fit.amplitude_range)
+            parts.append(f"for amplitudes of {low:.3g} to {high:.3g} {self.unit}".rstrip())
+        return ", ".join(parts)
 
     @property
     def exponent(self) -> Mode | None:
@@ -93,6 +155,7 @@ class Segment(Shown):
             return None if root is None else {"rate": root.real, "omega": root.imag}
 
         keys = ("rate", "rate_error", "omega", "omega_error")
+        backbone = [{"amplitude": p.amplitude, "rate": p.rate, "omega": p.omega} for p in found.backbone or ()]
         return {
             "start": self.start,
             "stop": self.stop,
@@ -114,12 +177,19 @@ class Segment(Shown):
             "window": found.window,
             "modes": [{**vars(mode), "predicted": matched(mode.exponent)} for mode in found.modes],
             "notes": self.notes,
+            "channels": [channel.name for channel in self.channels],
+            "backbone": backbone or None,
+            "amplitude_range": found.amplitude_range,
+            **self.derived,
         }
 
     @property
     def notes(self) -> list[str]:
         """All that there is to say about it in words."""
         notes = list(self.fit.notes)
+        if self.fit.others and self.analysed:
+            others = "; ".join(f"{self.analysed[place].name} has {mode}" for place, mode in self.fit.others)
+            notes.append(f"Not all channels show the same: {others}. Pick one with --channel.")
         if self.orbit and self.orbit.remaining_force is not None:
             notes.append(f"The force that remains is {self.orbit.remaining_force:.2%} of gain × signal.")
         if self.returns:
@@ -139,8 +209,10 @@ class Segment(Shown):
 
     def __str__(self) -> str:
         lines = [f"Floquet    {self.floquet}" if self.floquet else f"measured   {self.fit.measured or 'nothing'}"]
+        if self.derived_text and not self.control:
+            lines.append(f"           {self.derived_text}")
         lines += [f"predicted  {self.predicted}"] if self.predicted else []
-        lines += [f"fitted     {time_span(*self.fit.window)}"] if self.fit.window else []
+        lines += [f"fitted     {self.fitted_text}"] if self.fitted_text else []
         return "\n  ".join([f"{self.title}: {self.fit.trend}, {self.verdict}", *lines, *self.notes])
 
 
@@ -223,7 +295,7 @@ class Analysis(Shown):
     def write_csv(self, path: PathLike) -> None:
         """One row to a segment."""
         plain = ("start", "stop", "control", "gain", "delay", "trend", "verdict", "cause", "poor_model")
-        ending = ("motion", "period")
+        ending = ("motion", "period", *_DERIVED_KEYS)
         nested = [
             (side, key) for side in ("measured", "predicted") for key in ("rate", "rate_error", "omega", "omega_error")
         ]

@@ -111,6 +111,11 @@ def judge(found: Fit, predicted: Prediction, growth_rate: float, tolerance: floa
         if found.motion == "chaotic":
             return "inconclusive", "Chaos shows no linear rate."
         return "inconclusive", "There is no measurement to compare."
+    if not found.is_small_signal:
+        return "inconclusive", (
+            "The prediction is for small signals, and this exponent is not shown to hold for them. "
+            "Record down to smaller amplitudes."
+        )
     scale = max(abs(predicted.rate), abs(growth_rate))
     slack = allowed_difference(predicted.rate, growth_rate, tolerance)
     error = math.hypot(mode.rate_error, predicted.rate_error)

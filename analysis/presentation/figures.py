@@ -67,7 +67,8 @@ def plot_envelope(ax: Any, segments: Sequence[Segment]) -> None:
         if segment.envelope and segment.fit.window:
             time, level, fitted = segment.envelope
             (drawn["measured"],) = ax.semilogy(time, level, color=MEASURED, linewidth=1.8, alpha=0.6)
-            (drawn["fit"],) = ax.semilogy(time, fitted, color=FITTED, linewidth=0.8)
+            if np.isfinite(fitted).any():
+                (drawn["fit"],) = ax.semilogy(time, fitted, color=FITTED, linewidth=0.8)
             drawn["fitted window"] = ax.axvspan(*segment.fit.window, color="#edae49", alpha=0.15, linewidth=0)
     envelopes = [segment.envelope for segment in segments if segment.envelope]
     faintest = min((np.nanmin(fitted) for _, _, fitted in envelopes if np.isfinite(fitted).any()), default=0)

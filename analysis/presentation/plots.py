@@ -8,7 +8,7 @@ from tdas.analysis.comparison.results import Analysis, Segment
 from tdas.analysis.measurement.free_modes.fitting import Fit
 from tdas.analysis.prediction.design import Design
 from tdas.analysis.prediction.spectrum import Domain, Spectrum
-from tdas.analysis.presentation import close_views, figures
+from tdas.analysis.presentation import amplitude_views, close_views, figures
 from tdas.analysis.presentation.sheets import sheets
 from tdas.base.display import draw
 
@@ -24,12 +24,17 @@ def _segment(result: Segment, ax: Any) -> None:
         close_views.plot_approach(ax, result)
     elif result.close_up:
         close_views.plot_fit(ax, result, "")
+    elif result.envelope:
+        amplitude_views.plot_amplitude(ax, result)
     else:
         figures.plot_exponents(ax, [result])
 
 
 @draw.register
 def _fit(result: Fit, ax: Any) -> None:
+    if result.backbone and not result.curve:
+        amplitude_views.plot_backbone_rate(ax, result, "")
+        return
     if result.curve and result.window:
         time = np.linspace(*result.window, 4000)
         ax.plot(time, result.curve(time), color=figures.FITTED, linewidth=0.8)

@@ -122,8 +122,11 @@ def _table(analysis: Analysis) -> str:
         slack = analysis.slack(segment)
         cells = [str(number), segment.title, segment.fit.trend, *rates, f"{slack:.2g}" if slack else "", *omegas]
         rows.append(f'{_row("td", cells)}<td class="{segment.verdict}">{segment.verdict}</td></tr>')
-        if segment.notes:
-            rows.append(f'<tr class="note"><td></td><td colspan="8">{escape(" ".join(segment.notes))}</td></tr>')
+        facts = [f"Measured: {segment.derived_text}."] if segment.derived_text else []
+        if segment.fitted_text:
+            facts.append(f"Fitted: {segment.fitted_text}.")
+        for text in filter(None, [" ".join(facts), " ".join(segment.notes)]):
+            rows.append(f'<tr class="note"><td></td><td colspan="8">{escape(text)}</td></tr>')
     return f"<table>{''.join(rows)}</table>"
 
 

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from tdas.analysis.comparison.results import Analysis, Segment
-from tdas.analysis.presentation import close_views, figures
+from tdas.analysis.presentation import amplitude_views, close_views, figures
 
 Panel = Callable[[Any], object]
 _MOST_CLOSE_VIEWS = 8
@@ -32,7 +32,7 @@ class Sheet(NamedTuple):
 
 def sheets(analysis: Analysis) -> Iterator[Sheet]:
     """Those of one recording, the main one first."""
-    segments, unit = analysis.segments, analysis.header.input_units[0]
+    segments = analysis.segments
     is_sweep = analysis.header.kind == "sweep" and bool(segments)
     if is_sweep and any(segment.floquet for segment in segments):
         panel = partial(figures.plot_orbit_sweep, analysis=analysis)
@@ -48,7 +48,7 @@ def sheets(analysis: Analysis) -> Iterator[Sheet]:
     yield Sheet("record", "The record in time.", 0.6 + 2.0 * len(traces), ";".join("ab"[: len(traces)]), traces)
     if not is_sweep:
         for number, segment in list(enumerate(segments, 1))[:_MOST_CLOSE_VIEWS]:
-            yield from _close_view(segment, number, analysis.header.input_units[segment.fit.channel] or unit)
+            yield from _close_view(analysis, segment, number)
     panels: dict[str, Panel] = {}
     if not is_sweep and any(segment.exponent or segment.predicted for segment in segments):
         panels["Exponents, numbered by stretch."] = partial(figures.plot_exponents, segments=segments)
@@ -64,8 +64,11 @@ def overlay(analyses: Mapping[str, Analysis]) -> Sheet:
     return Sheet("overlay", "The recordings together, timed from where control first switches on.", 5.2, "a;b", panels)
 
 
-def _close_view(segment: Segment, number: int, unit: str) -> Iterator[Sheet]:
-    name, title = f"stretch-{number}", f"Stretch {number}, {segment.title}"
+def _close_view(analysis: Analysis, segment: Segment, number: int) -> Iterator[Sheet]:
+    name, title, unit = f"stretch-{number}", f"Stretch {number}, {segment.title}", segment.unit
+    if len(segment.analysed) > 1 and segment.channels:
+        title += f", channel {segment.channels[0].name}"
+    measured = f" Measured: {segment.derived_text}." if segment.derived_text else ""
     portrait = partial(close_views.plot_portrait, segment=segment, unit=unit)
     if segment.orbit:
         caption = f"{title}: a delay portrait, and the decay of the difference to which the force is proportional."
@@ -75,4 +78,20 @@ def _close_view(segment: Segment, number: int, unit: str) -> Iterator[Sheet]:
     elif segment.close_up and segment.fit.trend != "steady":
         views = (close_views.plot_fit, close_views.plot_residual, close_views.plot_slope)
         panels = [partial(view, segment=segment, unit=unit) for view in views]
-        yield Sheet(name, f"{title}: the fit, its residual, and the predicted slope.", 4.2, "ac;ac;bc", panels)
+        yield Sheet(
+            name, f"{title}: the fit, its residual, and the predicted slope.{measured}", 4.2, "ac;ac;bc", panels
+        )
+    elif segment.envelope and segment.fit.trend != "steady":
+        panels = [
+            partial(amplitude_views.plot_enveloped_signal, analysis=analysis, segment=segment),
+            partial(amplitude_views.plot_amplitude, segment=segment),
+        ]
+        yield Sheet(name, f"{title}: the signal and its envelope.{measured}", 3.6, "ab", panels)
+    if segment.fit.backbone:
+        curves = (amplitude_views.plot_backbone_rate, amplitude_views.plot_backbone_frequency)
+        caption = f"{title}: the backbone, which is the rate and the frequency against the amplitude."
+        if segment.fit.amplitude_range:
+            caption += " The box is the reported value, over the amplitudes for which it holds."
+        yield Sheet(
+            f"backbone-{number}", caption, 3.6, "ab", [partial(curve, found=segment.fit, unit=unit) for curve in curves]
+        )

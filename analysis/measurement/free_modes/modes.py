@@ -5,11 +5,13 @@ perturbation, while the polynomial that has the exponents as its roots still cha
 perturbed, and the errors are read off its roots.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
 
+from tdas.analysis.measurement.least_squares import SIGNIFICANT
 from tdas.base.arrays import Array
 from tdas.base.units import with_error
 
@@ -29,7 +31,11 @@ _ALIKE = 0.8  # two waves whose normalised overlap is larger can cancel each oth
 
 @dataclass(frozen=True)
 class Mode:
-    """One exponent Λ = rate + i omega, in 1/s and rad/s, with one standard error on each part."""
+    """One exponent Λ = rate + i omega, in 1/s and rad/s, with one standard error on each part.
+
+    The frequency, time constant, damping ratio and Q are those of the oscillator x'' + 2ζω₀ x' + ω₀² x = 0 that has
+    this exponent, so ω₀ = |Λ|. Their errors take those of the rate and of omega as independent.
+    """
 
     rate: float
     rate_error: float
@@ -44,6 +50,52 @@ class Mode:
     def exponent(self) -> complex:
         """Λ."""
         return complex(self.rate, self.omega)
+
+    @property
+    def frequency(self) -> float:
+        """omega / 2π, in Hz. It is the frequency that is seen, which damping puts below the natural one."""
+        return self.omega / math.tau
+
+    @property
+    def frequency_error(self) -> float:
+        """One standard error, in Hz."""
+        return self.omega_error / math.tau
+
+    @property
+    def time_constant(self) -> float | None:
+        """1 / |rate|: the time in s in which the amplitude changes by a factor of e. None if the rate may be zero."""
+        return 1 / abs(self.rate) if abs(self.rate) > SIGNIFICANT * self.rate_error else None
+
+    @property
+    def time_constant_error(self) -> float | None:
+        """One standard error, in s."""
+        return None if self.time_constant is None else self.rate_error * self.time_constant**2
+
+    @property
+    def damping_ratio(self) -> float | None:
+        """ζ = -rate / |Λ|. None unless the mode oscillates and clearly decays."""
+        rings_down = self.omega > 0 and self.rate < 0 and self.time_constant is not None
+        return -self.rate / abs(self.exponent) if rings_down else None
+
+    @property
+    def damping_ratio_error(self) -> float | None:
+        """One standard error."""
+        if self.damping_ratio is None:
+            return None
+        # ∂ζ/∂rate = -omega² / |Λ|³ and ∂ζ/∂omega = rate omega / |Λ|³
+        spread = math.hypot(self.omega * self.rate_error, self.rate * self.omega_error)
+        return self.omega * spread / abs(self.exponent) ** 3
+
+    @property
+    def quality_factor(self) -> float | None:
+        """Q = 1 / 2ζ. None unless the mode oscillates and clearly decays."""
+        return None if self.damping_ratio is None else 1 / (2 * self.damping_ratio)
+
+    @property
+    def quality_factor_error(self) -> float | None:
+        """One standard error."""
+        ratio, error = self.damping_ratio, self.damping_ratio_error
+        return None if ratio is None or error is None else error / (2 * ratio**2)
 
     def __str__(self) -> str:
         rate, omega = with_error(self.rate, self.rate_error), with_error(self.omega, self.omega_error)
