@@ -18,6 +18,7 @@ from tdas.base.arrays import Array
 _MOST_POINTS, _PERIODS_PER_POINT = 8, 4
 _BLOCKS = 10  # a line is fitted to the means of so many, whose errors are then nearly independent
 _FEWEST_VALUES = 4  # of one strike, for a line with an error
+_FEWEST_LINEAR, _LINEAR_RANGE = 3, 2.5  # points, and the factor in amplitude, over which an exponent must be constant
 _RATE_SPREAD, _OMEGA_SPREAD = 0.1, 0.005  # relative changes that are too small to be worth a curve
 
 
@@ -87,9 +88,20 @@ def depends_on_amplitude(points: Sequence[BackbonePoint]) -> bool:
     return False
 
 
-def overall_mode(decays: Sequence[Decay], backbone: Sequence[BackbonePoint]) -> Mode:
-    """The mean exponent. Two of its errors cover all of `backbone`."""
-    mean = mean_exponent(decays)
+def small_signal_limit(points: Sequence[BackbonePoint]) -> float | None:
+    """The amplitude below which the exponent no longer changes, if the quietest points show one."""
+    for first in range(1, len(points) - _FEWEST_LINEAR + 1):
+        quiet = points[first:]
+        rates = [point.rate for point in quiet]
+        is_level = np.ptp(rates) < _RATE_SPREAD * abs(np.mean(rates)) + 2 * max(point.rate_error for point in quiet)
+        if is_level and quiet[0].amplitude > _LINEAR_RANGE * quiet[-1].amplitude and not depends_on_amplitude(quiet):
+            return math.sqrt(points[first - 1].amplitude * quiet[0].amplitude)
+    return None
+
+
+def overall_mode(decays: Sequence[Decay], backbone: Sequence[BackbonePoint], below: float = math.inf) -> Mode:
+    """The mean exponent below an amplitude. Two of its errors cover all of `backbone` there."""
+    mean, backbone = mean_exponent(decays, high=below), [point for point in backbone if point.amplitude < below]
     assert mean
     rate_spread = max((abs(point.rate - mean.rate) for point in backbone), default=0.0)
     omega_spread = max((abs(point.omega - mean.omega) for point in backbone), default=0.0)

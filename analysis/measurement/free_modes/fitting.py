@@ -6,30 +6,30 @@
 4. Notes say where the model is poor, and the rate or its error is corrected where a plain fit is known to mislead.
 5. How the record ends is added.
 
+Where nothing is known about the loop, `recordings` holds this against the envelope, which needs no model.
+
 Numbers with no reason beside them were chosen on the simulated benches.
 """
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
 
 from numpy.typing import ArrayLike
 
-from tdas.analysis.measurement.free_modes.backbone import BackbonePoint
 from tdas.analysis.measurement.free_modes.candidates import Candidate, Loop, with_like_channels
-from tdas.analysis.measurement.free_modes.classification import Classification, Motion, classify
+from tdas.analysis.measurement.free_modes.classification import Classification, classify
 from tdas.analysis.measurement.free_modes.mode_fit import ModeFit
 from tdas.analysis.measurement.free_modes.modes import MAX_MODES, WEAK, Mode
+from tdas.analysis.measurement.free_modes.recordings import fit_recording
+from tdas.analysis.measurement.free_modes.result import Fit as Fit
 from tdas.analysis.measurement.free_modes.saturation import extrapolated
 from tdas.analysis.measurement.free_modes.small_signal import fit_linear_range, small_signal_mode
 from tdas.analysis.measurement.free_modes.subject import Subject
-from tdas.analysis.measurement.free_modes.trend import Trend, trend_of
+from tdas.analysis.measurement.free_modes.trend import trend_of
 from tdas.analysis.measurement.least_squares import SIGNIFICANT
-from tdas.analysis.measurement.signals.trace import FEWEST_SAMPLES, checked_trace, quantum
+from tdas.analysis.measurement.signals.trace import FEWEST_SAMPLES, Trace, checked_trace, quantum
 from tdas.analysis.measurement.signals.transient_windows import Window
-from tdas.base.arrays import Array
-from tdas.base.display import Rows, Shown
 from tdas.base.units import show
 
 _FEWEST_STEPS = 2  # of the converter, in a mode's amplitude
@@ -44,49 +44,6 @@ _LONE = 0.9  # a mode with this share of the energy can be treated as the only o
 
 _PAIR_HIDDEN = 0.02  # noise that gives the rate this relative error can hide a close pair of modes
 _PAIR_ERROR = 0.3  # of the rate: about how far one mode, fitted to a close pair, lies from the leader
-
-
-@dataclass(frozen=True, repr=False)
-class Fit(Shown):
-    """What one stretch shows. `measured` is None where it holds only noise, or chaos."""
-
-    trend: Trend = "steady"
-    measured: Mode | None = None
-    """The leading mode."""
-    modes: tuple[Mode, ...] = ()
-    window: tuple[float, float] | None = None
-    """The stretch that was fitted, in s."""
-    poor_model: bool = False
-    """Whether the signal is not well described as a sum of damped modes; `notes` says how."""
-    notes: tuple[str, ...] = ()
-    curve: Callable[[Array], Array] | None = field(default=None, repr=False, compare=False)
-    """The fitted signal at given times, for the channel `channel`."""
-    channel: int = 0
-    """The channel in which the oscillation is clearest."""
-    motion: Motion = "rest"
-    """How the stretch ends."""
-    period: float | None = None
-    """Of a periodic motion, in s."""
-    amplitudes: tuple[float, float, float] = (0.0, 0.0, 0.0)
-    """At the start, the largest, and at the end."""
-    states: int = 0
-    """How many states the circuit showed, if it was fitted as the response to the force."""
-    channels: tuple[int, ...] = ()
-    """Those that were fitted, the main one first."""
-    backbone: tuple[BackbonePoint, ...] | None = None
-    """From loud to quiet, if the rate or the frequency was seen to depend on the amplitude."""
-    amplitude_range: tuple[float, float] | None = None
-    """The least and the largest amplitude for which `measured` holds, where a ring-down's envelope shows them."""
-    is_small_signal: bool = True
-    """False if `measured` is a mean over amplitudes at which the exponent still changes."""
-    others: tuple[tuple[int, Mode], ...] = ()
-    """Channels that ring down in another way, each with its mode."""
-
-    def _rows(self) -> Rows:
-        return [vars(mode) for mode in self.modes]
-
-    def __str__(self) -> str:
-        return "\n".join([f"{self.trend}: {self.measured or 'no measurement'}", *self.notes])
 
 
 def fit(
@@ -109,6 +66,11 @@ def fit(
     -0.4
     """
     trace = checked_trace(time, values, saturated)
+    fit_modes = functools.partial(_fit_modes, whole=whole, loop=loop, max_modes=max_modes)
+    return fit_recording(trace, fit_modes) if loop is None and not whole else fit_modes(trace)
+
+
+def _fit_modes(trace: Trace, *, whole: bool, loop: Loop, max_modes: int) -> Fit:
     seen = classify(trace, loop, whole)
     if seen is None:
         return Fit(notes=("Too few samples." if len(trace.time) < FEWEST_SAMPLES else "The signal is constant.",))

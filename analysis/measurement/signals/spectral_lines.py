@@ -101,7 +101,7 @@ def find_lines(time: Array, signal: Array, step: float) -> list[Line]:
 def _inverse_power(signal: Array, width: int, rounding_power: float) -> Array:
     """Weights that are 1 where the signal is quietest. A loud part lowers those within `width` samples of it too."""
     power = scipy.ndimage.maximum_filter1d(scipy.ndimage.uniform_filter1d(signal**2, width), width)
-    weights = 1 / (power + rounding_power)
+    weights = 1 / (np.maximum(power, 0) + rounding_power)  # in silence a running mean can round to below zero
     return np.asarray(weights / weights.max())
 
 
