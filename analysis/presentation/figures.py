@@ -107,6 +107,7 @@ def plot_exponents(ax: Any, segments: Sequence[Segment]) -> None:
     ax.axvline(0, color="0.6", linewidth=0.8)
     ax.legend(drawn.values(), drawn.keys(), **LEGEND)
     ax.set(xlabel="Re Λ (1/s)", ylabel="Im Λ (rad/s)")
+    ax.ticklabel_format(useOffset=False)  # an offset would be printed over the legend
     ax.margins(0.15)
 
 

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from tdas.analysis.measurement.least_squares import SIGNIFICANT
 from tdas.base.arrays import Array
 from tdas.base.units import with_error
 
@@ -63,8 +62,11 @@ class Mode:
 
     @property
     def time_constant(self) -> float | None:
-        """1 / |rate|: the time in s in which the amplitude changes by a factor of e. None if the rate may be zero."""
-        return 1 / abs(self.rate) if abs(self.rate) > SIGNIFICANT * self.rate_error else None
+        """1 / |rate|: the time in s in which the amplitude changes by a factor of e.
+
+        None if the rate is within one error of zero, as its inverse then has no bound.
+        """
+        return 1 / abs(self.rate) if abs(self.rate) > self.rate_error else None
 
     @property
     def time_constant_error(self) -> float | None:

@@ -48,7 +48,7 @@ def test_the_errors_match_the_scatter_of_drawn_exponents(name):
     assert getattr(mode, f"{name}_error") == pytest.approx(np.std(values), rel=0.05)
 
 
-@pytest.mark.parametrize(("change", "time_constant"), [({"rate": 0.5}, 2), ({"omega": 0}, 4), ({"rate": -0.02}, None)])
+@pytest.mark.parametrize(("change", "time_constant"), [({"rate": 0.5}, 2), ({"omega": 0}, 4), ({"rate": -0.01}, None)])
 def test_only_a_clear_ring_down_has_a_quality_factor(change, time_constant):
     mode = dataclasses.replace(MODE, **change)
     assert (mode.quality_factor, mode.quality_factor_error, mode.damping_ratio) == (None, None, None)
