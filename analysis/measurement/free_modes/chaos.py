@@ -5,16 +5,29 @@ its band, the error of that forecast is unpredictable. For chaos it is not: stat
 have a similar error. So a signal that is not periodic counts as chaotic if a state's nearest neighbours improve on the
 linear forecast.
 
-Numbers with no reason beside them were chosen on the simulated benches.
+- `is_chaotic` takes the mean error of a few neighbours, at one time scale. It finds even weak chaos, in a clean record.
+- `is_loud_chaos` fits a linear map to the neighbours (Farmer and Sidorowich 1987), after smoothing, and at several time
+  scales. It needs fewer periods and bears more noise, but only takes a signal that is far from regular.
+- `is_coarse_chaos` forecasts from one sample to the next.
+
+A nonlinear ring-down is deterministic too, and if it is struck again its states have neighbours. `mostly_falls` tells it
+from chaos.
+
+Numbers with no reason beside them were chosen on simulated benches and on simulated records of chaos and of noise.
 """
+
+import math
 
 import numpy as np
 import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tdas.analysis.measurement.free_modes.cycles import MOST_PERIODS, last_periods
-from tdas.analysis.measurement.signals.trace import Trace, strongest_period
+from tdas.analysis.measurement.free_modes.cycles import MOST_PERIODS, last_periods, mismatch
+from tdas.analysis.measurement.signals.trace import Trace, likely_periods, strongest_period
 from tdas.base.arrays import Array
+
+SIMILAR = 1.5
+"""Amplitudes within this factor count as the same."""
 
 _SAMPLES_PER_PERIOD = 16
 _MOST_SAMPLES = _SAMPLES_PER_PERIOD * MOST_PERIODS
@@ -33,6 +46,29 @@ _LEAST_LINEAR_ERROR = 0.02  # of the signal's rms: a signal that is forecast bet
 _COARSE_FEWEST_SAMPLES = 1000
 _COARSE_FEWEST_VALUES = 100  # with fewer distinct values, the converter's steps would decide who is a neighbour
 _COARSE_LEAST_LINEAR_ERROR = 0.2  # a signal that is forecast better from one sample to the next is not coarse
+
+# For loud chaos.
+_TIME_SCALES = (6, 10, 16)  # lags to a period; a driven or two-winged motion needs the finer ones
+_SAMPLES_PER_LAG = 3
+_LOCAL_HORIZON_LAGS = 2
+_LOCAL_NEIGHBOURS = 16  # well over the six coefficients of a local map
+_RIDGE = 0.05  # of the neighbours' scatter: it keeps the map from following directions that hold only noise
+_BLOCKS = 5  # each is forecast from the others
+_GAP_LAGS = 4  # between a block and its neighbours, which must not share its samples (a Theiler window)
+_FEWEST_LAGS = 100  # in the record
+_MOST_LOCAL_RUNS, _MOST_FORECASTS = 6000, 500  # they bound the cost
+_LOCAL_IMPROVEMENT = 0.7  # the rms error must fall to this share of the linear one; Gaussian noise gives 1 or more
+_SECOND_IMPROVEMENT = 0.9  # at a second time scale; noise that is merely distorted gains only at the finest
+_NEAR_REPEAT = 0.2**2  # a smaller mismatch at any lag, however long, is that of a regular motion
+_IRREGULAR = 0.18  # of the signal's rms: the least error of the linear forecast,
+_IRREGULAR_HORIZON_LAGS = 4  # so many of the longest lags ahead, which is two thirds of a period
+
+# For the swing, which is the range of the signal within one period.
+_MOSTLY = 0.8  # the swing of chaos falls about half of the time
+_LONGEST_COMPARISON = 0.1  # of the record
+_PAUSE, _PAUSE_PERIODS = 0.15, 3  # a swing below this share of the median, for so many periods, is a pause
+_STRETCHES = 5
+_STRETCH_RATIO = 3.0  # the largest ratio between the mean swings of two stretches
 
 
 def is_chaotic(trace: Trace, channel: int) -> bool:
@@ -60,6 +96,127 @@ def is_coarse_chaos(signal: Array) -> bool:
     if len(signal) <= _COARSE_FEWEST_SAMPLES or len(np.unique(signal)) <= _COARSE_FEWEST_VALUES:
         return False
     return _neighbours_forecast_better(signal, lag=1, horizon=1, least_linear_error=_COARSE_LEAST_LINEAR_ERROR)
+
+
+def is_loud_chaos(trace: Trace, channel: int) -> bool:
+    """For a channel that is known not to be periodic: whether it is loud throughout, irregular and yet deterministic."""
+    signal = trace.even(channel)[1]
+    if len(signal) < _FEWEST_SAMPLES or not np.ptp(signal) or _nearly_repeats(signal):
+        return False
+    # Switching between two wings can outweigh the oscillation, so the peaks of the slope's spectrum are tried too.
+    periods = {strongest_period(signal, per_octave=True), *likely_periods(signal)[1:]}
+    return any(_is_loud_chaos_at(signal, period) for period in sorted(periods))
+
+
+def mostly_falls(trace: Trace, channel: int) -> bool:
+    """Whether the swing falls nearly all of the time, as in a ring-down, even one that is struck again and again.
+
+    Loud periods count for more, so that a floor of noise does not. Noise hides a slow fall from one period to the
+    next, so periods that lie 2, 4, 8 and more apart are compared as well.
+    """
+    signal = trace.even(channel)[1]
+    swings = _swings(signal, strongest_period(signal, per_octave=True))
+    apart = 1
+    while apart <= _LONGEST_COMPARISON * len(swings):
+        earlier, later = swings[:-apart], swings[apart:]
+        weights = earlier * later
+        if weights[later < earlier].sum() > _MOSTLY * weights[later != earlier].sum():
+            return True
+        apart *= 2
+    return False
+
+
+def is_sustained(trace: Trace, channel: int) -> bool:
+    """Whether the swing has no transient: it never pauses, and its first and last values recur in the other half."""
+    signal = trace.even(channel)[1]
+    swings = _swings(signal, strongest_period(signal, per_octave=True))
+    if len(swings) < _STRETCHES:
+        return False
+    first_half, second_half = np.array_split(swings, 2)
+    ends_recur = all(
+        others.min() / SIMILAR < swing < SIMILAR * others.max()
+        for swing, others in ((swings[0], second_half), (swings[-1], first_half))
+    )
+    quietest = sliding_window_view(swings, _PAUSE_PERIODS).max(axis=1).min()
+    return ends_recur and bool(quietest > _PAUSE * np.median(swings))
+
+
+def _nearly_repeats(signal: Array) -> bool:
+    """Whether the signal, once it has become unrelated to itself, comes back within half of the record."""
+    curve = mismatch(signal - signal.mean(), np.arange(len(signal) // 2))
+    has_departed = np.maximum.accumulate(curve) >= 1
+    return bool((curve[has_departed] < _NEAR_REPEAT).any())
+
+
+def _swings(signal: Array, period: float) -> Array:
+    """The range of the signal in each whole period, which is given in samples."""
+    width = math.ceil(period)
+    return np.asarray(np.ptp(signal[: len(signal) // width * width].reshape(-1, width), axis=1))
+
+
+def _is_loud_chaos_at(signal: Array, period: float) -> bool:
+    """`period` is in samples."""
+    swings = _swings(signal, period)
+    if len(swings) < _FEWEST_PERIODS:
+        return False
+    mean_swings = [stretch.mean() for stretch in np.array_split(swings, _STRETCHES)]
+    if max(mean_swings) >= _STRETCH_RATIO * min(mean_swings):
+        return False
+    lags = sorted({max(round(period / scale), 1) for scale in _TIME_SCALES})
+    runs, _ = _smoothed_runs(signal, lags[-1], horizon_lags=_IRREGULAR_HORIZON_LAGS)
+    if _linear_error(runs).std() <= _IRREGULAR * runs[:, -1].std():
+        return False
+    best = sorted(_local_error_ratio(signal, lag) for lag in lags if len(signal) >= _FEWEST_LAGS * lag)[:2]
+    return bool(best) and best[0] < _LOCAL_IMPROVEMENT and best[-1] < _SECOND_IMPROVEMENT
+
+
+def _smoothed_runs(signal: Array, lag: int, *, horizon_lags: int) -> tuple[Array, int]:
+    """Runs of the signal's means over one `lag`, which is in samples, and how many runs start within one lag.
+
+    Each row holds the past, one lag apart and up to the present, and then the one value that is to be forecast.
+    """
+    means = scipy.ndimage.uniform_filter1d(signal - signal.mean(), lag)
+    offsets = lag * np.append(np.arange(_FILTER_LAGS), _FILTER_LAGS - 1 + horizon_lags)
+    stride = max(lag // _SAMPLES_PER_LAG, 1)
+    starts = np.arange(0, len(means) - offsets[-1], stride)[-_MOST_LOCAL_RUNS:]
+    return means[starts[:, None] + offsets], lag // stride
+
+
+def _linear_error(runs: Array) -> Array:
+    """What the best linear filter leaves of the last value of each run."""
+    past, future = np.column_stack((runs[:, :-1], np.ones(len(runs)))), runs[:, -1]
+    return np.asarray(future - past @ np.linalg.lstsq(past, future)[0])
+
+
+def _local_error_ratio(signal: Array, lag: int) -> float:
+    """The rms error of local maps over that of the linear filter, or 1 if the filter leaves nothing to improve on.
+
+    In an rms, random kicks, which nothing foretells, count in full.
+    """
+    runs, runs_per_lag = _smoothed_runs(signal, lag, horizon_lags=_LOCAL_HORIZON_LAGS)
+    states, linear_error = runs[:, -1 - _DIMENSION : -1], _linear_error(runs)
+    rows, gap = np.arange(len(runs)), _GAP_LAGS * runs_per_lag
+    linear_squares = local_squares = 0.0
+    for block in np.array_split(rows, _BLOCKS):
+        asked = block[:: math.ceil(len(rows) / _MOST_FORECASTS)]
+        known = (rows < block[0] - gap) | (rows > block[-1] + gap)
+        forecast = _local_forecast(states[known], linear_error[known], asked=states[asked])
+        linear_squares += (linear_error[asked] ** 2).sum()
+        local_squares += ((linear_error[asked] - forecast) ** 2).sum()
+    return math.sqrt(local_squares / linear_squares) if linear_squares else 1.0
+
+
+def _local_forecast(states: Array, outcomes: Array, *, asked: Array) -> Array:
+    """The outcome at each asked state, from a ridge regression of the outcomes on the states that lie nearest to it."""
+    _, nearest = scipy.spatial.KDTree(states).query(asked, k=_LOCAL_NEIGHBOURS)
+    centres = states[nearest].mean(axis=1)
+    offsets = states[nearest] - centres[:, None]  # [asked, neighbour, coordinate]
+    scatter = np.einsum("ani,anj->aij", offsets, offsets)
+    ridge = _RIDGE * np.trace(scatter, axis1=1, axis2=2)
+    ridge[ridge == 0] = 1.0  # the neighbours coincide, so any ridge gives the slope zero
+    moments = np.einsum("ani,an->ai", offsets, outcomes[nearest])
+    slopes = np.linalg.solve(scatter + ridge[:, None, None] * np.eye(_DIMENSION), moments[..., None])[..., 0]
+    return np.asarray(outcomes[nearest].mean(axis=1) + ((asked - centres) * slopes).sum(axis=1))
 
 
 def _neighbours_forecast_better(signal: Array, *, lag: int, horizon: int, least_linear_error: float) -> bool:

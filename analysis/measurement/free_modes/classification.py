@@ -6,9 +6,14 @@ later and shorter parts are tried. Noise that drives a stable circuit counts as 
 A rise or fall that the cycle, the chaos or the noise itself goes through again and again is no transient. So if the
 record's second half reaches the amplitude at which the supposed transient began, the whole record is tested first.
 
+Where nothing is known about the loop, the circuit may be driven or struck. So the readings are first tested as they are
+for chaos that fills the record: a steady line may be its drive, and must not be set aside, and no transient need be
+fitted. And there a swing that mostly falls is never taken for chaos.
+
 Numbers with no reason beside them were chosen on the simulated benches.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
@@ -16,22 +21,22 @@ import numpy as np
 
 from tdas.analysis.measurement.free_modes.candidates import QUICK_FIT_MODES, Candidate, best_candidate
 from tdas.analysis.measurement.free_modes.candidates import Loop as Loop
-from tdas.analysis.measurement.free_modes.chaos import is_chaotic, is_coarse_chaos
+from tdas.analysis.measurement.free_modes.chaos import SIMILAR, is_chaotic, is_coarse_chaos, is_loud_chaos, is_sustained, mostly_falls
 from tdas.analysis.measurement.free_modes.cycles import Cycle, find_cycle
 from tdas.analysis.measurement.free_modes.mode_fit import POOR_MISFIT
-from tdas.analysis.measurement.free_modes.subject import SAMPLES_PER_PERIOD
+from tdas.analysis.measurement.free_modes.subject import SAMPLES_PER_PERIOD, Subject
 from tdas.analysis.measurement.free_modes.trend import LEAST_CHANGE
 from tdas.analysis.measurement.least_squares import SIGNIFICANT
-from tdas.analysis.measurement.signals.trace import FEWEST_SAMPLES, Trace, quantum, white_noise
+from tdas.analysis.measurement.signals.trace import FEWEST_SAMPLES, Trace, quantum, strongest_period, white_noise
 from tdas.analysis.measurement.signals.transient_windows import Window, amplitude_of
 from tdas.base.arrays import Array
 
 Motion = Literal["rest", "transient", "periodic", "chaotic"]
 
-_SIMILAR = 1.5  # amplitudes within this factor count as the same
 _QUIET = 1.5  # times the white noise: a signal of smaller rms is at rest
 _FEWEST_PERIODS = 2  # a shorter part cannot be seen to repeat
 _LAST_PERIODS = 5  # the length of the shortest part that is tried
+_FEWEST_REPEATS = 8  # of a cycle that follows chaos
 _LAST_SAMPLES = 1000  # a cycle in the last so many samples overrules coarse chaos
 
 _RING_DOWN_FOLDS = 2.0  # no cycle or chaos dies away by so many e-folds, and so cleanly, by itself
@@ -66,13 +71,14 @@ class _Ending(NamedTuple):
 
 def classify(trace: Trace, loop: Loop, whole: bool) -> Classification | None:
     """None if the samples are too few or constant. With `whole`, the transient is taken to fill the record."""
-    candidate = best_candidate(trace, loop, whole=whole)
+    chaos = _chaos_throughout(trace) if loop is None else None
+    candidate = chaos or best_candidate(trace, loop, whole=whole)
     if candidate is None:
         return None
     subject = candidate.subject
     coarse = subject.trace.averaged(subject.period / SAMPLES_PER_PERIOD)
     time, level = amplitude_of(coarse, candidate.channel, subject.period)[:2]
-    ending = _ending(candidate, _Envelope(time, level))
+    ending = _Ending("chaotic", has_transient=False) if chaos else _ending(candidate, _Envelope(time, level), loop)
     return Classification(
         candidate=candidate,
         motion=ending.motion,
@@ -89,7 +95,38 @@ def is_quiet(signal: Array) -> bool:
     return bool(signal.std() < max(_QUIET * white_noise(signal), quantum(signal)))
 
 
-def _ending(candidate: Candidate, envelope: _Envelope) -> _Ending:
+def _chaos_throughout(trace: Trace) -> Candidate | None:
+    """The whole record in the first channel that is chaotic from start to end, if there is one."""
+    if len(trace.time) < FEWEST_SAMPLES:
+        return None
+    first, last = float(trace.time[0]), float(trace.time[-1])
+    for channel in np.flatnonzero(np.ptp(trace.values, axis=0) > 0).tolist():
+        alone = trace._replace(values=trace.values[:, [channel]])
+        if not is_sustained(alone, 0) or mostly_falls(alone, 0) or not is_loud_chaos(alone, 0):
+            continue
+        if find_cycle(alone, 0) or _settles_on_a_cycle(alone, 0):
+            continue
+        period = strongest_period(alone.even(0)[1], per_octave=True) * trace.step
+        window = Window(starts=np.array([first]), quiet=last, over=first, levels=(1, 1), energy=math.inf)
+        return Candidate(Subject(trace, [channel], period=period, lines=[]), lines=[], window=window)
+    return None
+
+
+def _settles_on_a_cycle(trace: Trace, channel: int) -> bool:
+    """Whether the last third is periodic. Chaos follows an unstable orbit for a few turns, so those do not count."""
+    end = trace.between(trace.time[-1] - trace.span / 3, trace.time[-1])
+    cycle = find_cycle(end, channel) if len(end.time) >= FEWEST_SAMPLES else None
+    return cycle is not None and end.span > _FEWEST_REPEATS * cycle.period
+
+
+def _shows_chaos(part: Trace, channel: int, loop: Loop) -> bool:
+    """For a part that is known not to be periodic."""
+    if loop is not None:
+        return is_chaotic(part, channel)
+    return not mostly_falls(part, channel) and (is_chaotic(part, channel) or is_loud_chaos(part, channel))
+
+
+def _ending(candidate: Candidate, envelope: _Envelope, loop: Loop) -> _Ending:
     trace, channel, window = candidate.subject.trace, candidate.channel, candidate.window
     may_be_chaos = is_coarse_chaos(trace.values[:, channel]) and not _is_ring_down(candidate)
     if may_be_chaos and find_cycle(trace.part(slice(-_LAST_SAMPLES, None)), channel) is None:
@@ -99,10 +136,10 @@ def _ending(candidate: Candidate, envelope: _Envelope) -> _Ending:
     if recurs:
         if _is_ring_down(candidate):  # a drive starts it again and again
             return _Ending("transient", has_transient=True)
-        if ending := _settled_motion(candidate, trace, is_whole_record=True):
+        if ending := _settled_motion(candidate, trace, loop, is_whole_record=True):
             return ending
     for tail in _tails(candidate, envelope):
-        if ending := _settled_motion(candidate, tail, is_whole_record=False):
+        if ending := _settled_motion(candidate, tail, loop, is_whole_record=False):
             return ending
 
     # No part is quiet, periodic or chaotic.
@@ -115,7 +152,7 @@ def _ending(candidate: Candidate, envelope: _Envelope) -> _Ending:
 def _start_level_recurs(window: Window, envelope: _Envelope) -> bool:
     """Whether the amplitude at which the transient began lies in the range of the record's second half."""
     second_half = envelope.level[len(envelope.level) // 2 :]
-    return bool(second_half.min() / _SIMILAR < window.levels[0] < _SIMILAR * second_half.max())
+    return bool(second_half.min() / SIMILAR < window.levels[0] < SIMILAR * second_half.max())
 
 
 def _tails(candidate: Candidate, envelope: _Envelope) -> Iterator[Trace]:
@@ -128,7 +165,7 @@ def _tails(candidate: Candidate, envelope: _Envelope) -> Iterator[Trace]:
     return (trace.between(start, end) for start in starts)
 
 
-def _settled_motion(candidate: Candidate, part: Trace, *, is_whole_record: bool) -> _Ending | None:
+def _settled_motion(candidate: Candidate, part: Trace, loop: Loop, *, is_whole_record: bool) -> _Ending | None:
     """The ending, if this part of the record is quiet, periodic or chaotic."""
     channel, window = candidate.channel, candidate.window
     if len(part.time) < 2 * FEWEST_SAMPLES or part.span < _FEWEST_PERIODS * candidate.subject.period:
@@ -139,7 +176,7 @@ def _settled_motion(candidate: Candidate, part: Trace, *, is_whole_record: bool)
     follows_a_change = not is_whole_record and not candidate.is_level
     cycle = find_cycle(part, channel)
     if cycle is None:
-        return _Ending("chaotic", has_transient=follows_a_change) if is_chaotic(part, channel) else None
+        return _Ending("chaotic", has_transient=follows_a_change) if _shows_chaos(part, channel, loop) else None
 
     is_steady = abs(cycle.mode.rate) < LEAST_CHANGE / part.span + SIGNIFICANT * cycle.mode.rate_error
     if not is_steady or (follows_a_change and _may_still_be_decaying(cycle, window)):
@@ -175,7 +212,7 @@ def _is_driven_by_noise(candidate: Candidate, envelope: _Envelope) -> bool:
     first, last = sorted((float(window.starts[0]), window.quiet))
     margin = (last - first) / 2
     elsewhere = envelope.level[(time < first - margin) | (time > last + margin)]
-    if elsewhere.max(initial=0.0) < max(window.levels) / _SIMILAR:
+    if elsewhere.max(initial=0.0) < max(window.levels) / SIMILAR:
         return False
     whole = candidate.subject.fit(time[0], time[-1], max_modes=QUICK_FIT_MODES, modes_only=True)
     return whole is None or whole.misfit > _NOISE_MISFIT
