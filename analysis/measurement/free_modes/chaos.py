@@ -10,8 +10,8 @@ linear forecast.
   scales. It needs fewer periods and bears more noise, but only takes a signal that is far from regular.
 - `is_coarse_chaos` forecasts from one sample to the next.
 
-A nonlinear ring-down is deterministic too, and if it is struck again its states have neighbours. `mostly_falls` tells it
-from chaos.
+A nonlinear ring-down is deterministic too, and if it is struck again its states have neighbours. `mostly_falls` tells
+it from chaos.
 
 Numbers with no reason beside them were chosen on simulated benches and on simulated records of chaos and of noise.
 """
@@ -64,7 +64,8 @@ _IRREGULAR = 0.18  # of the signal's rms: the least error of the linear forecast
 _IRREGULAR_HORIZON_LAGS = 4  # so many of the longest lags ahead, which is two thirds of a period
 
 # For the swing, which is the range of the signal within one period.
-_MOSTLY = 0.8  # the swing of chaos falls about half of the time
+_LEAST_SPREAD = 0.02  # of its mean: a steadier swing is that of a cycle, even if its phase wanders
+_MOSTLY = 0.75  # the swing of chaos falls about half of the time
 _LONGEST_COMPARISON = 0.1  # of the record
 _PAUSE, _PAUSE_PERIODS = 0.15, 3  # a swing below this share of the median, for so many periods, is a pause
 _STRETCHES = 5
@@ -99,12 +100,16 @@ def is_coarse_chaos(signal: Array) -> bool:
 
 
 def is_loud_chaos(trace: Trace, channel: int) -> bool:
-    """For a channel that is known not to be periodic: whether it is loud throughout, irregular and yet deterministic."""
+    """For a channel that is known not to be periodic: whether it is loud throughout, irregular and deterministic."""
     signal = trace.even(channel)[1]
     if len(signal) < _FEWEST_SAMPLES or not np.ptp(signal) or _nearly_repeats(signal):
         return False
+    strongest = strongest_period(signal, per_octave=True)
+    swings = _swings(signal, strongest)
+    if len(swings) >= _FEWEST_PERIODS and swings.std() <= _LEAST_SPREAD * swings.mean():
+        return False
     # Switching between two wings can outweigh the oscillation, so the peaks of the slope's spectrum are tried too.
-    periods = {strongest_period(signal, per_octave=True), *likely_periods(signal)[1:]}
+    periods = {strongest, *likely_periods(signal)[1:]}
     return any(_is_loud_chaos_at(signal, period) for period in sorted(periods))
 
 

@@ -21,7 +21,14 @@ import numpy as np
 
 from tdas.analysis.measurement.free_modes.candidates import QUICK_FIT_MODES, Candidate, best_candidate
 from tdas.analysis.measurement.free_modes.candidates import Loop as Loop
-from tdas.analysis.measurement.free_modes.chaos import SIMILAR, is_chaotic, is_coarse_chaos, is_loud_chaos, is_sustained, mostly_falls
+from tdas.analysis.measurement.free_modes.chaos import (
+    SIMILAR,
+    is_chaotic,
+    is_coarse_chaos,
+    is_loud_chaos,
+    is_sustained,
+    mostly_falls,
+)
 from tdas.analysis.measurement.free_modes.cycles import Cycle, find_cycle
 from tdas.analysis.measurement.free_modes.mode_fit import POOR_MISFIT
 from tdas.analysis.measurement.free_modes.subject import SAMPLES_PER_PERIOD, Subject

@@ -3,7 +3,13 @@ import pytest
 import scipy.integrate
 import scipy.signal
 
-from tdas.analysis.measurement.free_modes.chaos import is_chaotic, is_coarse_chaos, is_loud_chaos, is_sustained, mostly_falls
+from tdas.analysis.measurement.free_modes.chaos import (
+    is_chaotic,
+    is_coarse_chaos,
+    is_loud_chaos,
+    is_sustained,
+    mostly_falls,
+)
 from tdas.analysis.measurement.free_modes.fitting import fit
 from tdas.analysis.measurement.signals.trace import checked_trace
 
