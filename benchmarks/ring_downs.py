@@ -88,7 +88,9 @@ if __name__ == "__main__":
         inside += bool(is_inside)
         if not is_inside or seconds[-1] > 5:
             about = f"{DAMPINGS[seed % 3]}, {SPRINGS[seed // 3 % 3]}, {t[-1]:.0f} periods, {seconds[-1]:.1f} s"
-            print(f"{seed} ({about}): {found.trend}, {found.measured}; true {quickest:.3g} to {slowest:.3g}", flush=True)
+            print(
+                f"{seed} ({about}): {found.trend}, {found.measured}; true {quickest:.3g} to {slowest:.3g}", flush=True
+            )
     print(f"ring-downs: {dict(trends)}; {inside} of {count} within 20 % of the rates passed through")
     print(f"seconds: median {np.median(seconds):.2f}, at most {max(seconds):.1f}; {sum(np.array(seconds) > 5)} over 5")
     decaying = Counter()

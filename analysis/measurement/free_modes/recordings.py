@@ -14,7 +14,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from tdas.analysis.measurement.free_modes.backbone import backbone_of, depends_on_amplitude, overall_mode, small_signal_limit
+from tdas.analysis.measurement.free_modes.backbone import (
+    backbone_of,
+    depends_on_amplitude,
+    overall_mode,
+    small_signal_limit,
+)
 from tdas.analysis.measurement.free_modes.modes import Mode
 from tdas.analysis.measurement.free_modes.result import Fit
 from tdas.analysis.measurement.free_modes.ring_down import RingDown, find_ring_down
@@ -39,6 +44,8 @@ def fit_recording(trace: Trace, fit_modes: Callable[[Trace], Fit]) -> Fit:
     found = _from_envelope(ring)
     if ring.periods < (_ENOUGH_PERIODS if found.backbone else _MANY_PERIODS):
         modal = fit_modes(trace)
+        if modal.motion == "chaotic" and modal.measured is None:  # its amplitude has only wandered down for a while
+            return modal
         if modal.channel != ring.channel and not _holds(modal, found):
             alone = fit_modes(trace._replace(values=trace.values[:, [ring.channel]]))
             modal = dataclasses.replace(alone, channel=ring.channel, channels=(ring.channel,))

@@ -31,6 +31,7 @@ _RISE = 1.3  # a rise by this factor begins a new piece
 _LEAST_FALL = 0.06  # of ln A; real limit cycles drift by a few percent
 _CLEAR = 8.0  # times the scatter of the smoothed ln A about a steady fall
 _PLATEAU = 0.03  # of the whole fall of ln A: so near to its top or its bottom the envelope counts as level
+_STOP, _STOP_FACTOR = 0.7, 5.0  # a fall of ln A within a period, and how much quicker that is than the decay so far
 _SUDDEN = 0.3  # of a decay's duration: a strike raises the envelope within that, and a beat does not
 _MOST_ENERGY, _SOME_ENERGY = 0.7, 0.3  # that the decays must hold: of all from their start on, and of the whole record
 
@@ -85,13 +86,13 @@ def find_ring_down(trace: Trace, channel: int) -> RingDown | None:
     smooth = np.log(np.maximum(scipy.ndimage.median_filter(amplitude, max(width, 3), mode="nearest"), floor))
     is_clipped = scipy.ndimage.maximum_filter1d(clipped(signal), math.ceil(period))[rows]
 
-    decays, energy = [], 0.0
+    decays, energy = list[Decay](), 0.0
     for piece, rise in _pieces(smooth):
         fall = _steady_fall(smooth[piece], is_clipped[piece], math.log(floor))
         if fall is None or (decays and rise > _SUDDEN * len(piece)):
             continue
         kept = piece[fall]
-        energy += float((amplitude[piece[: fall.stop + _EDGE]] ** 2).sum())
+        energy += float((amplitude[piece] ** 2).sum())
         level = np.exp(np.minimum.accumulate(smooth[kept]))
         logarithm = np.log(np.maximum(amplitude[kept], floor / _ABOVE_NOISE)) + 1j * phase[kept]
         decays.append(Decay(time[rows[kept]], logarithm, level))
@@ -116,7 +117,7 @@ def _spectral_noise(signal: Array) -> float:
 
 
 def _pieces(smooth: Array) -> list[tuple[Array, int]]:
-    """The rows from each top of ln A to the lowest point before the next, each with the length of the rise before it."""
+    """The rows from each top of ln A to the lowest point before the next, with the length of the rise to it."""
     padded = np.concatenate(([-np.inf], smooth, [-np.inf]))
     tops = scipy.signal.find_peaks(padded, prominence=math.log(_RISE))[0] - 1
     pieces, bottom = [], 0
@@ -127,8 +128,20 @@ def _pieces(smooth: Array) -> list[tuple[Array, int]]:
     return pieces
 
 
+def _before_stop(smooth: Array) -> Array:
+    """A piece of ln A up to where it suddenly falls far faster than before, as when a hand stops the motion."""
+    drops = smooth[:-2] - smooth[2:]
+    so_far = 2 * (smooth[0] - smooth[:-2]) / np.maximum(np.arange(len(drops)), 1)
+    has_fallen = smooth[0] - smooth[:-2] > 2 * _LEAST_FALL  # or else a plateau ends here, and the decay begins
+    is_stop = (drops > np.maximum(_STOP, _STOP_FACTOR * so_far)) & has_fallen
+    stops = np.flatnonzero(is_stop[_FEWEST_VALUES:])
+    return smooth[: _FEWEST_VALUES + stops[0]] if len(stops) else smooth
+
+
 def _steady_fall(smooth: Array, is_clipped: Array, floor: float) -> slice | None:
     """The part of a piece of ln A that lies between its plateau and its floor, if that part falls steadily."""
+    smooth = _before_stop(smooth)
+    is_clipped = is_clipped[: len(smooth)]
     if len(smooth) < _FEWEST_VALUES + 2 * _EDGE:
         return None
     top, bottom = smooth[0], max(float(np.percentile(smooth, 5)), floor)

@@ -1,7 +1,10 @@
 """Fits to real captures, against the values in their manifest."""
 
+import json
+import shutil
+
 import pytest
-from helpers import slow
+from helpers import slow, tdas
 from real_captures import FOLDER, files
 
 from tdas.analysis import fit
@@ -63,3 +66,16 @@ def test_kinds_of_motion(name, motion, rates):
     found = fit(recording.time, recording.input)
     assert (found.motion, found.trend) == (motion, "decaying" if rates else "steady")
     assert not rates or rates[0] < found.measured.rate < rates[1]
+
+
+FAULTS = json.loads((FOLDER / "invented-2/manifest.json").read_text(encoding="utf-8"))["files"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("entry", FAULTS, ids=lambda entry: entry["name"])
+def test_recordings_that_are_hard_to_read_or_to_fit(entry):
+    shutil.copy(FOLDER / "invented-2" / entry["name"], entry["name"])
+    (segment,) = tdas(" ".join(["analyze", entry["name"], *entry["options"]]))["segments"]
+    assert (segment["trend"], segment["motion"]) == (entry["trend"], entry.get("motion", segment["motion"]))
+    for key in ("rate", "omega") if "rate_between" in entry else ():
+        assert entry[f"{key}_between"][0] <= segment["measured"][key] <= entry[f"{key}_between"][1]
