@@ -1,34 +1,46 @@
-"""Files of named arrays: MATLAB's, NumPy's, other programs' HDF5, and NI's TDMS. Nothing is ever unpickled."""
+"""Files of named arrays: NumPy's, other programs' HDF5, and NI's TDMS. Nothing is ever unpickled."""
 
 import math
 import re
-import struct
-import zipfile
-import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
-import scipy
 
 from tdas.base.display import optional
 from tdas.base.errors import InputError
 from tdas.base.tables import choose
-from tdas.records.captures.columns import MAX_COLUMNS, Columns, listed, require_size
+from tdas.records.captures.columns import MAX_COLUMNS, Columns, listed, require_count, require_unpacked_size
 from tdas.records.captures.headings import INTERVAL, RATE, Heading, heading_of, setting_key
 
 _SHORT = 16  # numbers; beside a longer array, one of no more than this is a setting
 _START = re.compile(r"(t ?start|start ?time|t0|x ?origin|x ?org|wf start offset)")
-_COMPRESSED = 15  # MATLAB's type of a zipped variable
 
 
-def from_arrays(path: Path, arrays: Mapping[str, Any], picked: Sequence[str], units: Mapping[str, str]) -> Columns:
-    """The arrays of one length as columns, and the scalars as settings. They are loaded only once they are chosen."""
+def from_arrays(
+    path: Path,
+    arrays: Mapping[str, Any],
+    picked: Sequence[str],
+    units: Mapping[str, str],
+    labels: Mapping[str, str] | None = None,
+) -> Columns:
+    """The arrays of one length as columns, and the scalars as settings. They are loaded only once they are chosen.
+
+    A column is called by the last part of its array's name, unless `labels` has another name for it.
+    """
+    labels = labels or {}
+
+    def label(name: str) -> str:
+        return labels.get(name, name.rpartition("/")[2])
+
+    def is_time(name: str) -> bool:
+        return heading_of(label(name), units.get(name, "") if name in labels else "").is_time
+
     numeric = {name: x for name, x in arrays.items() if x.dtype.kind in "iufb" and x.shape is not None}
     lengths = {name: max(x.shape) for name, x in numeric.items() if x.size > 1 and np.sum(np.array(x.shape) > 1) <= 2}
-    short = {name.rpartition("/")[2]: name for name in lengths} | {name: name for name in lengths}
+    short = {label(name): name for name in lengths if label(name)} | {name: name for name in lengths}
     names = [short[choose(name, short, "variable")] for name in picked]
     names = names or [name for name, size in lengths.items() if size > _SHORT or size == max(lengths.values())]
     if not names:
@@ -39,18 +51,21 @@ def from_arrays(path: Path, arrays: Mapping[str, Any], picked: Sequence[str], un
             f"{path} holds arrays of different lengths: {sizes}. Pick the time and the signals with --variable."
         )
     count = lengths[names[0]]
-    if picked and not any(heading_of(name.rpartition("/")[2]).is_time for name in names):  # its time comes along
-        names = [n for n in lengths if lengths[n] == count and heading_of(n.rpartition("/")[2]).is_time][:1] + names
+    if picked and not any(map(is_time, names)):  # its time comes along
+        names = [n for n in lengths if lengths[n] == count and is_time(n)][:1] + names
     if sum(numeric[name].size // count for name in names) > MAX_COLUMNS:
         raise InputError(f"{path} has over {MAX_COLUMNS} columns, the limit. Pick some with --variable.")
-    require_size(path, 8 * sum(numeric[name].size for name in names))
-    blocks = [np.atleast_2d(np.squeeze(numeric[name][...])).astype(float) for name in names]
+    require_count(path, sum(numeric[name].size for name in names))
+    blocks = [np.atleast_2d(np.squeeze(numeric[name][...])) for name in names]
     blocks = [block if len(block) == count else block.T for block in blocks]
-    tails, headings = [name.rpartition("/")[2] for name in names], list[Heading]()
+    tails, headings = [label(name) for name in names], list[Heading]()
     for name, tail, block in zip(names, tails, blocks, strict=True):
-        heading = heading_of(tail if tails.count(tail) == 1 else name, units.get(name, ""))
+        heading = heading_of(name if tail and tails.count(tail) > 1 else tail, units.get(name, ""))
         width = block.shape[1]
-        many = (Heading("" if len(names) == 1 else f"{heading.name} {n + 1}", heading.unit) for n in range(width))
+        many = (
+            Heading("" if len(names) == 1 or not tail else f"{heading.name} {n + 1}", heading.unit)
+            for n in range(width)
+        )
         headings += [heading] if width == 1 else many
     scalars = {setting_key(n.rpartition("/")[2]): float(np.ravel(x[...])[0]) for n, x in numeric.items() if x.size == 1}
     steps = [
@@ -59,7 +74,7 @@ def from_arrays(path: Path, arrays: Mapping[str, Any], picked: Sequence[str], un
         if 0 < x < math.inf and (INTERVAL.fullmatch(k) or RATE.fullmatch(k))
     ]
     start = next((value for key, value in scalars.items() if _START.fullmatch(key)), 0.0)
-    return Columns(headings, np.hstack(blocks), steps[0] if steps else None, start)
+    return Columns(headings, np.hstack(blocks, dtype=float), steps[0] if steps else None, start)
 
 
 def read_npy(path: Path, picked: Sequence[str]) -> Columns:
@@ -81,40 +96,6 @@ def read_npz(path: Path, picked: Sequence[str]) -> Columns:
     return from_arrays(path, {name: x for name, x in arrays.items() if isinstance(x, np.ndarray)}, picked, {})
 
 
-def unzipped_size(path: Path) -> int:
-    """Of an archive, from its index."""
-    with zipfile.ZipFile(path) as archive:
-        return sum(entry.file_size for entry in archive.infolist())
-
-
-def read_mat(path: Path, picked: Sequence[str]) -> Columns:
-    """Version 5 to 7, structures included."""
-    total = 0
-    with path.open("rb") as file:
-        order = "<" if file.read(128)[-2:] == b"IM" else ">"
-        while len(tag := file.read(8)) == 8:
-            kind, size = struct.unpack(order + "II", tag)
-            head = file.read(min(size, 256))
-            total += (
-                struct.unpack(order + "II", zlib.decompressobj().decompress(head, 8))[1]
-                if kind == _COMPRESSED
-                else size
-            )
-            file.seek(size - len(head), 1)
-    require_size(path, total)
-    return from_arrays(path, dict(_leaves(scipy.io.loadmat(path, simplify_cells=True), "")), picked, {})
-
-
-def _leaves(value: Any, name: str) -> Iterator[tuple[str, Any]]:
-    if isinstance(value, dict):
-        for key in (key for key in value if not key.startswith("__")):
-            yield from _leaves(value[key], f"{name}/{key}".lstrip("/"))
-    elif isinstance(value, list):
-        yield from _leaves({str(place + 1): item for place, item in enumerate(value)}, name)
-    else:
-        yield name, np.asarray(value)
-
-
 def read_hdf5(path: Path, picked: Sequence[str]) -> Columns:
     """Another program's, MATLAB's version 7.3 included. Attributes count as settings."""
     arrays, units = dict[str, Any](), dict[str, str]()
@@ -125,7 +106,7 @@ def read_hdf5(path: Path, picked: Sequence[str]) -> Columns:
             if item.attrs.get("MATLAB_class") == b"char":
                 return
             if item.dtype.names:
-                require_size(path, item.nbytes)
+                require_unpacked_size(path, item.nbytes)
                 arrays.update({f"{name}/{field}": item[field] for field in item.dtype.names})
             arrays[name] = item
             unit = item.attrs.get("units", item.attrs.get("unit", ""))
@@ -140,7 +121,7 @@ def read_hdf5(path: Path, picked: Sequence[str]) -> Columns:
 def read_tdms(path: Path, picked: Sequence[str]) -> Columns:
     """With its scaling applied."""
     reader = optional("nptdms", '"tdas[formats]"').TdmsFile
-    require_size(path, 8 * sum(len(c) for group in reader.read_metadata(path).groups() for c in group.channels()))
+    require_count(path, sum(len(c) for group in reader.read_metadata(path).groups() for c in group.channels()))
     arrays, units = {}, {}
     for channel in (channel for group in reader.read(path).groups() for channel in group.channels()):
         name = f"{channel.group_name}/{channel.name.replace('/', ' ')}"

@@ -10,7 +10,7 @@ from tdas.base.arrays import Array
 from tdas.base.errors import InputError
 from tdas.base.tables import choose
 from tdas.base.units import LARGEST_READING, positive
-from tdas.records.captures.columns import Columns
+from tdas.records.captures.columns import MAX_COLUMNS, Columns, enough_memory
 from tdas.records.captures.headings import Heading, Unit, read_unit
 from tdas.records.captures.recognition import read_columns
 from tdas.records.captures.runs import one_run
@@ -40,12 +40,18 @@ def read_capture(
     if time_unit is not None and (unit is None or unit.symbol != "s"):
         raise InputError(f"--time-unit {time_unit} is not a unit of time. Use s, ms, us, ns, ps, min or h.")
     step = None if interval is None else positive(interval, "s", "--interval")
-    columns = read_columns(path, variables, step is None, progress)
-    if len(columns.data) < 2:
-        raise InputError(f"{path} holds fewer than two samples. Export the whole record.")
-    capture = _Capture(path, one_run(path, columns, run), step)
-    time = capture.time_axis(time_column, unit)
-    return capture.recording(time)
+    with enough_memory(path):
+        columns = read_columns(path, variables, step is None, progress)
+        if len(columns.data) < 2:
+            raise InputError(f"{path} holds fewer than two samples. Export the whole record.")
+        columns = one_run(path, columns, run)
+        if len(columns.headings) > MAX_COLUMNS:
+            raise InputError(
+                f"{path} has {len(columns.headings)} columns in one run, and the limit is {MAX_COLUMNS}. "
+                "Export fewer channels, with one sample to a row."
+            )
+        capture = _Capture(path, columns, step)
+        return capture.recording(capture.time_axis(time_column, unit))
 
 
 class _Capture:
@@ -58,6 +64,8 @@ class _Capture:
             columns.has_clock,
         )
         self._times = [i for i, c in enumerate(self._columns) if c.is_time and not c.is_fraction]
+        # Beside another time, a bare "T" is a temperature or a torque.
+        self._times = [i for i in self._times if self._columns[i] != Heading("T", None)] or self._times
         self._fractions = [i for i, c in enumerate(self._columns) if c.is_fraction]
         self._dropped = {
             *self._times,

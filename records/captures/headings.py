@@ -15,6 +15,12 @@ _SCALED = (
     ("Hz", r"Hz|S/s|Sa/s"),
 )
 _OTHER_UNIT = re.compile(r"dB\w*|deg|rad|°C?|%|g|W|K|[Oo]hms?|Ω|m/s\S*|a\.u\.|[Ss]equence")
+# What is commonly given per unit of time. After one of these, "/s" makes a rate; after any other word, as in "t/s",
+# it gives the unit of a quantity.
+_AMOUNT = r"[kcdmuµμn]?(?:m|V|A|g|[lL]|N|J|K|Pa|rad)|ft|inch|deg(?:rees?)?|°C?|%|rev|U|1|px|pixels?|counts?|cycles"
+_PER_TIME = rf"(?:{_AMOUNT})(?: ?/ ?|[_ ]per[_ ]|_)(?:[muµμn]?s|sec|second|min|h)"
+_RATE_IN_NAME = re.compile(rf"(?:(.*?)(?:\s+in\s+|\s*/\s*|[\s_]+))??({_PER_TIME})")
+_NO_UNIT = re.compile(r"[(\[]?\s*[-–—−]*\s*[)\]]?")  # an empty cell, or a dash
 _BRACKETED = re.compile(r"\s*[(\[{<【〔]\s*(?:in )?([^()\[\]{}<>【】〔〕]+?)\s*[)\]}>】〕]")
 _TIME = re.compile(r"(elapsed[ _]?)?(time.*|t|tout|zeit.*|temps|tiempo|tempo|tijd|x-axis|x_value)", re.IGNORECASE)
 _ARDUINO_CLOCKS = {"millis": "ms", "micros": "us"}
@@ -26,7 +32,7 @@ RATE = re.compile(r"(sampl\w*|scan|acquisition|data) ?(rate|freq\w*)|fs|sr|abtas
 START = re.compile(r"start|x0")
 """The keys under which a file may state its time axis, as `setting_key` spells them."""
 _UNIT_IN_NAME = (
-    r"(.*?)\s*(?:\bin\s+|/\s*)(\S+)",
+    r"((?:[^(\[]|[(\[][^()\[\]]*[)\]])*?)\s*(?:\bin\s+|/\s*)(\S+)",  # not a slash inside brackets
     r"(CH\d+)(m?[VA])",
     r"(.+)[_ ](?-i:([mnuµμ]?s|sec\w*|[mu]V))",
 )
@@ -52,7 +58,7 @@ def read_unit(text: str) -> Unit | None:
     for symbol, spellings in _SCALED:
         if match := re.fullmatch(f"([{''.join(PREFIXES)}]?)(?:{spellings})", text):
             return Unit(symbol, 10.0 ** PREFIXES[match[1]])
-    return Unit(text) if _OTHER_UNIT.fullmatch(text) else None
+    return Unit(text) if _OTHER_UNIT.fullmatch(text) or re.fullmatch(_PER_TIME, text) else None
 
 
 class Heading(NamedTuple):
@@ -151,7 +157,8 @@ class Headings:
         rows = [cells(row) for row in self._above if not (row[0].endswith(":") or self._is_numeric(row))]
         units = [""] * len(columns)
         if rows and any(rows[-1]):
-            marked = [bool(read_unit(cell) or re.fullmatch(r"[(\[].*[)\]]", cell)) for cell in rows[-1] if cell]
+            filled = [cell for cell in rows[-1] if not _NO_UNIT.fullmatch(cell)]
+            marked = [bool(read_unit(cell) or re.fullmatch(r"[(\[].*[)\]]", cell)) for cell in filled]
             if all(marked) and (
                 len(rows) > 1 or len(columns) == 1 or getattr(read_unit(rows[-1][0]), "symbol", "") == "s"
             ):
@@ -170,15 +177,22 @@ def setting_key(text: str) -> str:
 
 def heading_of(name: str, unit_cell: str = "") -> Heading:
     """From a column's name, in which a unit may stand anywhere, and from the cell below it."""
-    if unit_cell:
+    if not _NO_UNIT.fullmatch(unit_cell):
         return Heading(name, read_unit(unit_cell) or Unit(unit_cell.strip("()[]")))
     plain = unicodedata.normalize("NFKC", name)
     if unit := _ARDUINO_CLOCKS.get(re.sub(r"(?i)^(time|t)[_ ]|\(\)$", "", plain).lower()):
         return Heading(name, read_unit(unit))
     found = [(plain[: match.start()] + plain[match.end() :], match[1]) for match in _BRACKETED.finditer(plain)][::-1]
+    rate = _RATE_IN_NAME.fullmatch(plain)
+    if rate and not _TIME.fullmatch(rate[1] or ""):  # "speed m/s" is a rate, but "t_1/s" is a time
+        return Heading(rate[1] or name, Unit(rate[2]))
     found += [(match[1], match[2]) for shape in _UNIT_IN_NAME if (match := re.fullmatch(shape, plain, re.IGNORECASE))]
     for rest, word in found:
-        # V(a) is the voltage of a node.
-        if (read := read_unit(word)) and (rest not in ("V", "I", "v", "i") or (read.symbol in "VA" and word != "A")):
+        read = read_unit(word)
+        if read is None:
+            continue
+        # In SPICE, V(a) is the voltage of the node a.
+        may_be_node = rest in ("V", "I", "v", "i") and "/" not in word
+        if not may_be_node or (read.symbol in "VA" and word != "A"):
             return Heading(rest.strip(), read)
     return Heading(name, read_unit(name) if re.fullmatch(r"(?i)(milli|micro|nano)?seconds?|[mu]s", name) else None)

@@ -1,38 +1,28 @@
 """Telling a capture's format from its content, and calling its reader."""
 
 import re
-import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from tdas.base.errors import InputError
 from tdas.base.files import detect_encoding, read_head
-from tdas.records.captures import arrays, text, waveforms
-from tdas.records.captures.columns import Columns, reading, require_size
+from tdas.records.captures import archives, arrays, cassy, matlab, spreadsheets, text, waveforms
+from tdas.records.captures.columns import Columns, reading
 
 Reader = Callable[[Path, Sequence[str]], Columns]
-
-
-def _read_zip(path: Path, picked: Sequence[str]) -> Columns:
-    require_size(path, arrays.unzipped_size(path))
-    with zipfile.ZipFile(path) as archive:
-        names = archive.namelist()
-    if "xl/workbook.xml" in names:
-        return text.read_xlsx(path, picked)
-    if names and all(name.endswith(".npy") for name in names):
-        return arrays.read_npz(path, picked)
-    raise InputError(f"{path} is a zip archive, but no .npz or .xlsx. Unpack it, or export the samples as CSV.")
 
 
 _READABLE: tuple[tuple[bytes, str, Reader], ...] = (
     (rb"(RIF[FX]|RF64)....WAVE", "a WAV file", waveforms.read_wav),
     (rb"MATLAB 7\.3|\x89HDF\r\n", "an HDF5 file", arrays.read_hdf5),
-    (rb"MATLAB 5", "a MATLAB file", arrays.read_mat),
+    (rb"MATLAB 5", "a MATLAB file", matlab.read_mat),
     (rb"\x93NUMPY", "a NumPy array", arrays.read_npy),
-    (rb"PK\x03\x04", "a zip archive (.npz or .xlsx)", _read_zip),
+    (rb"PK\x03\x04", "a zip archive", archives.read_zip),
+    (rb"\xd0\xcf\x11\xe0", "an Office 97 file, such as .xls", spreadsheets.read_xls),
     (rb"TDSm", "an NI TDMS file", arrays.read_tdms),
     (rb"T\0?i\0?t\0?l\0?e\0?:.*P\0?l\0?o\0?t\0?n\0?a\0?m\0?e\0?:", "a SPICE .raw file", waveforms.read_spice),
-    (rb"CL\d\r?\n", "a CASSY Lab file", waveforms.read_cassy),
+    (rb"CL\d\r?\n", "a CASSY Lab file", cassy.read_lab),
+    (rb"(\xef\xbb\xbf)?\s*<(\?xml.*<)?cassylab\b", "a CASSY Lab 2 file", cassy.read_labx),
     (rb".{0,40}WAVEDESC", "a LeCroy .trc file", waveforms.read_scope),
     (rb"..:WFM#00", "a Tektronix .wfm file", waveforms.read_scope),
     (rb":?WFMP(RE)?:.*:CURVE? ?#", "a Tektronix .isf file", waveforms.read_scope),
@@ -40,7 +30,6 @@ _READABLE: tuple[tuple[bytes, str, Reader], ...] = (
     (rb"\xa5\xa5|[\x01\x02]\xff\xff\xff|\xa1\xa5", "a Rigol .wfm file", waveforms.read_scope),
 )
 _UNREADABLE = (
-    (rb"\xd0\xcf\x11\xe0", "an old Excel file. Save it as .xlsx or CSV"),
     (rb"\x1f\x8b|BZh\d1AY|7z\xbc\xaf|\xfd7zXZ|Rar!", "a compressed file. Unpack it"),
     (rb"fLaC|OggS|ID3[\x02-\x04]|....ftyp|FORM....AIF", "compressed or other sound. Convert it to WAV"),
     (rb"PAR1", "a Parquet file. Export it as CSV"),
@@ -50,7 +39,7 @@ _UNREADABLE = (
 
 
 def read_columns(path: Path, picked: Sequence[str], wants_clock: bool, progress: text.Progress) -> Columns:
-    """`picked` are the names of variables, or of a sheet."""
+    """`picked` are the names of variables, of a sheet, or of a table in an archive."""
     head = read_head(path, 4096)
     for signature, kind, reader in _READABLE:
         if re.match(signature, head, re.DOTALL):

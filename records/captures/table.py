@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from tdas.base.errors import InputError
 from tdas.base.files import detect_encoding, read_head
-from tdas.records.captures.columns import MAX_COLUMNS
+from tdas.records.captures.columns import MAX_FILE_COLUMNS
 from tdas.records.captures.layout import COMMENT, Layout, find_layout, not_numbers, time_of_day
 
 Rows = NDArray[np.float64]
@@ -37,11 +37,13 @@ class TextTable:
         if "\0" in text:
             raise InputError(f"{path} is neither text nor a format that tdas reads. Export the samples as CSV.")
         self.lines = re.split(r"\r\n|\r|\n", text)[: -1 if self._size > len(head) else None][:_HEAD_LINES]
-        if max(map(len, self.lines), default=math.inf) > 40 * MAX_COLUMNS + 10_000:
+        if max(map(len, self.lines), default=math.inf) > 40 * MAX_FILE_COLUMNS + 10_000:
             raise InputError(f"{path} has very long lines. Save it with one sample to a row.")
         self.layout: Layout = find_layout(self.lines, str(path))
-        if len(self.layout.columns) > MAX_COLUMNS:
-            raise InputError(f"{path} has over {MAX_COLUMNS} columns, the limit. Save it with one sample to a row.")
+        if len(self.layout.columns) > MAX_FILE_COLUMNS:
+            raise InputError(
+                f"{path} has over {MAX_FILE_COLUMNS} columns, the limit. Save it with one sample to a row."
+            )
         self._stray: tuple[int, str] | None = None
         self._page_header: set[str] | None = None
 

@@ -1,18 +1,13 @@
-"""A capture in text: a table, the output of a serial monitor, or a spreadsheet."""
+"""A capture in text: a table, or the output of a serial monitor."""
 
 import contextlib
-import csv
-import itertools
 import re
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from tdas.base.display import optional
-from tdas.base.errors import InputError
 from tdas.base.files import detect_encoding, read_head
-from tdas.base.tables import choose
-from tdas.records.captures.columns import Columns, listed, require_size
+from tdas.records.captures.columns import Columns, require_file_size
 from tdas.records.captures.headings import INTERVAL, RATE, START, Headings
 from tdas.records.captures.table import TextTable
 
@@ -22,20 +17,20 @@ _LABELLED = re.compile(r"([^\W\d][^:=,;\t]*?)\s*[:=]\s*([-+]?[\d.]+(?:[eE][-+]?\
 _LOOK = 1 << 16  # bytes from which a serial monitor's output is recognised
 
 
-def read_text_capture(path: Path, wants_clock: bool, progress: Progress) -> Columns:
-    """`wants_clock` is false if the user has given the interval."""
-    require_size(path, path.stat().st_size)
+def read_text_capture(path: Path, wants_clock: bool, progress: Progress, original: Path | None = None) -> Columns:
+    """`wants_clock` is false if the user has given the interval. Messages name `original`, if one is given."""
+    require_file_size(path)
     head = read_head(path, _LOOK)
     lines = [line for line in head.decode(detect_encoding(head), "replace").splitlines()[1:-1] if line.strip()][-50:]
     labels = [tuple(_labels(_STAMP.sub("", line, 1))) for line in lines]
     usual = max(labels, key=labels.count, default=())
     usual = usual if labels.count(usual) > 0.7 * len(lines) else ()
     if not usual and not sum(bool(_STAMP.match(line)) for line in lines) > 0.7 * len(lines):
-        return _read_table(TextTable(path), wants_clock, progress)
-    with _scratch(path) as table, path.open(encoding=detect_encoding(head), errors="replace") as source:
+        return read_table(TextTable(path, original), wants_clock, progress)
+    with scratch_file() as table, path.open(encoding=detect_encoding(head), errors="replace") as source:
         with table.open("w", encoding="utf-8") as file:
             file.writelines(_from_monitor(source, usual, lines))
-        return _read_table(TextTable(table, path), wants_clock, progress)
+        return read_table(TextTable(table, original or path), wants_clock, progress)
 
 
 def _labels(line: str) -> dict[str, str]:
@@ -59,27 +54,15 @@ def _from_monitor(source: Iterator[str], labels: Sequence[str], sample: Sequence
             yield "\t".join([stamp[1] if stamp else ""] * is_stamped + cells) + "\n"
 
 
-def read_xlsx(path: Path, picked: Sequence[str]) -> Columns:
-    """One sheet, with formulas as their last values."""
-    openpyxl = optional("openpyxl", '"tdas[formats]"')
-    with path.open("rb") as source, _scratch(path) as table:
-        sheets = {sheet.title: sheet for sheet in openpyxl.load_workbook(source, read_only=True, data_only=True)}
-        filled = [name for name, sheet in sheets.items() if any(map(any, itertools.islice(sheet.values, 3, 60)))]
-        if len(picked) > 1 or (len(filled) > 1 and not picked):
-            raise InputError(f"{path} has several sheets: {listed(filled)}. Pick one with --variable.")
-        with table.open("w", encoding="utf-8", newline="") as file:
-            name = choose(picked[0], sheets, "sheet") if picked else [*filled, *sheets][0]
-            csv.writer(file, delimiter="\t").writerows(sheets[name].values)
-        return _read_table(TextTable(table, path), True, lambda _: None)
-
-
 @contextlib.contextmanager
-def _scratch(path: Path) -> Iterator[Path]:
+def scratch_file() -> Iterator[Path]:
+    """A path for a file that is removed when the block ends."""
     with tempfile.TemporaryDirectory() as folder:
-        yield Path(folder, path.name)
+        yield Path(folder, "capture")
 
 
-def _read_table(table: TextTable, wants_clock: bool, progress: Progress) -> Columns:
+def read_table(table: TextTable, wants_clock: bool, progress: Progress) -> Columns:
+    """The table's numbers, with what the text around them says."""
     around = Headings(table.lines, table.layout, table.footer)
     rate = around.number(RATE, "Hz")
     interval = around.number(INTERVAL, "s") or (1 / rate if rate else None)

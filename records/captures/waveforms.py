@@ -1,4 +1,4 @@
-"""Files that hold waveforms with their own time axis: sound, SPICE results, oscilloscopes' native files, CASSY Lab."""
+"""Files that hold waveforms with their own time axis: sound, SPICE results and oscilloscopes' native files."""
 
 import re
 import warnings
@@ -10,23 +10,25 @@ import scipy
 
 from tdas.base.display import optional
 from tdas.base.errors import InputError
-from tdas.base.files import detect_encoding
 from tdas.records.captures.arrays import from_arrays
-from tdas.records.captures.columns import Columns, require_size
-from tdas.records.captures.headings import Heading, Unit, heading_of
+from tdas.records.captures.columns import Columns, require_count, require_file_size
+from tdas.records.captures.headings import Heading, Unit
 
 _SPICE_UNITS = {"time": "s", "voltage": "V", "current": "A", "device_current": "A", "subckt_current": "A"}
 
 
 def read_wav(path: Path, _picked: Sequence[str]) -> Columns:
     """In units of the full scale."""
-    require_size(path, 4 * path.stat().st_size)
+    require_file_size(path)
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always")
         rate, sound = scipy.io.wavfile.read(path)
+    require_count(path, sound.size)
     data = sound.reshape(len(sound), -1).astype(float)
     if sound.dtype.kind in "iu":
-        data = data / 2.0 ** (8 * sound.dtype.itemsize - 1) - (sound.dtype.kind == "u")
+        data /= 2.0 ** (8 * sound.dtype.itemsize - 1)
+    if sound.dtype.kind == "u":
+        data -= 1
     notes = ["The file ends before its header says; the rest was read."] * any("EOF" in str(w.message) for w in heard)
     return Columns([Heading(f"audio {n + 1}", None) for n in range(data.shape[1])], data, 1 / rate, notes=notes)
 
@@ -34,7 +36,7 @@ def read_wav(path: Path, _picked: Sequence[str]) -> Columns:
 def read_scope(path: Path, _picked: Sequence[str]) -> Columns:
     """LeCroy, Tektronix, Rigol, Keysight and others, through RigolWFM."""
     library = optional("RigolWFM.wfm", '"tdas[formats]"')
-    require_size(path, 8 * path.stat().st_size)
+    require_file_size(path, growth=8)  # a sample of one byte becomes eight
     found = library.Wfm.from_file(str(path), library.detect_model(str(path))).channels
     channels = [channel for channel in found if channel.volts is not None and len(channel.volts)]
     if not channels or len({len(channel.volts) for channel in channels}) > 1:
@@ -46,7 +48,7 @@ def read_scope(path: Path, _picked: Sequence[str]) -> Columns:
 
 def read_spice(path: Path, picked: Sequence[str]) -> Columns:
     """The transient analysis in a .raw file of ngspice or LTspice, binary or ASCII."""
-    require_size(path, 2 * path.stat().st_size)
+    require_file_size(path, growth=2)  # a sample of four bytes becomes eight
     content, analyses = path.read_bytes(), []
     encoding = "utf-16-le" if content[1:2] == b"\0" else "latin-1"
     marks = [f"{word}:{end}".encode(encoding) for word in ("Binary", "Values") for end in ("\n", "\r\n")]
@@ -78,20 +80,3 @@ def _spice_values(content: bytes, encoding: str, is_binary: bool, flags: str, po
         return np.column_stack((np.frombuffer(content, "<f8", points), rest))
     rows = np.frombuffer(content, np.dtype([("time", "<f8"), ("rest", size, (count - 1,))]), points)
     return np.column_stack((rows["time"], rows["rest"]))
-
-
-def read_cassy(path: Path, _picked: Sequence[str]) -> Columns:
-    """Each quantity has a name, a symbol and a unit. That unit is for the display; the values are SI."""
-    content = path.read_bytes()
-    text = content.decode(detect_encoding(content), "replace").replace("\r", "")
-    block = re.search(r"(?m)^(\d+) (\d+)\n(?=1\t)", text)
-    if not block:
-        raise ValueError("it has no samples")
-    quantities = re.findall(r"(?m)^[^\d\n-].*\n([^\d\n-]\S*)\n(.*)\n[-\d]", text[: block.start()])
-    quantities = [(symbol, unit) for symbol, unit in quantities if symbol != "f"]  # the spectrum's axis has no column
-    data = np.array([line.split() for line in text[block.end() :].split("\n")[: int(block[2])]], float)
-    if data.shape != (int(block[2]), len(quantities)):
-        raise ValueError("its columns do not fit its quantities")
-    kept = [place for place, (_, unit) in enumerate(quantities) if unit]  # not the index or the relays
-    headings = [heading_of(*quantities[place]) for place in kept]
-    return Columns([Heading(h.name, h.unit and Unit(h.unit.symbol)) for h in headings], data[:, kept])

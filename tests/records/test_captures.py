@@ -183,3 +183,37 @@ def test_stamps_that_repeat_in_bursts_give_an_even_axis():
     capture = opened("".join(f"12:00:{(n // 4 + 1) * 0.04:06.3f} -> {COUNTS[n % 6]}\n" for n in range(400)))
     assert np.diff(capture.time) == pytest.approx(0.01, rel=0.01)
     assert capture.input[:6, 0].tolist() == COUNTS
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["v (m/s)", "v [mm/s]", "v (furlong/s)", "v in cm/s", "v/(m/s)", "speed m/s", "gyro_rad_s", "slew V/us", "rad/s"],
+)
+def test_a_rate_is_no_time(name):
+    capture = opened(f"{name},t/s\n" + rows("{v},{t}"))
+    assert capture.time == pytest.approx(np.arange(6) / 1000)
+    assert capture.input[:, 0].tolist() == VALUES
+
+
+@pytest.mark.parametrize("name", ["t/ms", "t_1/ms", "Messzeit / ms", "Time (run A)/ms", "t in ms", "t_A_ms"])
+def test_a_quantity_over_its_unit_is_still_a_time(name):
+    assert opened(f"U/V,{name}\n" + rows("{v},{t}", step=1)).time == pytest.approx(np.arange(6) / 1000)
+
+
+@pytest.mark.parametrize("units", ["(s),(-)", "s,-", "[s],[ ]", "s,–", "(-),(-)"])
+def test_a_dash_in_the_row_of_units_leaves_the_unit_in_the_name(units):
+    capture = opened(f"Time (s),CH1 (mV)\n{units}\n" + rows("{t},{v}", scale=1000))
+    assert (capture.header.input_names, capture.header.input_units) == (["CH1"], ["V"])
+    assert capture.input[:, 0] == pytest.approx(VALUES)
+
+
+@pytest.mark.parametrize("first", [0, 7])
+@pytest.mark.parametrize("shape", ["{t},{v},{slow}", "{t},{slow},{v}"])
+def test_a_log_keeps_the_rows_in_which_a_slow_sensor_is_empty(shape, first):
+    lines = [shape.format(t=n / 100, v=n, slow=21.5 if n % 50 == first else "").rstrip(",") for n in range(200)]
+    Path("slow.csv").write_text("\n".join([shape.format(t="t (s)", v="x", slow="T"), *lines]))
+    tdas("convert slow.csv slow.h5")
+    with open_recording("slow.h5") as log:
+        channels = log.labelled()
+    assert channels["x"][0].tolist() == list(range(200))
+    assert np.flatnonzero(np.isfinite(channels["T"][0])).tolist() == list(range(first, 200, 50))

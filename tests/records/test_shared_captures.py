@@ -1,9 +1,11 @@
 """Reading the real exports of many instruments. Their manifest has the right values."""
 
 import json
+import shutil
 
 import numpy as np
 import pytest
+from helpers import tdas
 from real_captures import FOLDER, files
 
 from tdas.base import InputError
@@ -46,3 +48,18 @@ def test_other_formats(entry):
     assert recording.input[0] == pytest.approx([channel["first"] for channel in entry["channels"]], rel=1e-6)
     if entry["dt_s"]:
         assert np.ptp(recording.time) / (len(recording) - 1) == pytest.approx(entry["dt_s"], rel=1e-6)
+
+
+INVENTED = json.loads((FOLDER / "invented-2" / "manifest.json").read_text(encoding="utf-8"))["files"]
+
+
+@pytest.mark.parametrize("entry", INVENTED, ids=lambda entry: entry["name"])
+def test_convert_gives_the_samples_that_a_file_was_made_of(entry):
+    if entry["name"].endswith(".xls"):
+        pytest.importorskip("xlrd")
+    shutil.copy(FOLDER / "invented-2" / entry["name"], ".")
+    tdas(" ".join(["convert", entry["name"], "log.h5", *entry["options"]]))
+    with open_recording("log.h5") as log:
+        assert len(log) == entry["n_samples"]
+        assert np.ptp(log.time) / (len(log) - 1) == pytest.approx(entry["dt_s"], rel=1e-6)
+        assert pytest.approx(entry["channels"][0]["first"], rel=1e-4) in log.input[0].tolist()
