@@ -18,7 +18,7 @@ _OTHER_UNIT = re.compile(r"dB\w*|deg|rad|°C?|%|g|W|K|[Oo]hms?|Ω|m/s\S*|a\.u\.|
 # What is commonly given per unit of time. After one of these, "/s" makes a rate; after any other word, as in "t/s",
 # it gives the unit of a quantity.
 _AMOUNT = r"[kcdmuµμn]?(?:m|V|A|g|[lL]|N|J|K|Pa|rad)|ft|inch|deg(?:rees?)?|°C?|%|rev|U|1|px|pixels?|counts?|cycles"
-_PER_TIME = rf"(?:{_AMOUNT})(?: ?/ ?|[_ ]per[_ ]|_)(?:[muµμn]?s|sec|second|min|h)"
+_PER_TIME = rf"(?i:(?:{_AMOUNT})(?: ?/ ?|[_ ]per[_ ]|_)(?:[muµμn]?s|sec|second|min|h))"
 _RATE_IN_NAME = re.compile(rf"(?:(.*?)(?:\s+in\s+|\s*/\s*|[\s_]+))??({_PER_TIME})")
 _NO_UNIT = re.compile(r"[(\[]?\s*[-–—−]*\s*[)\]]?")  # an empty cell, or a dash
 _BRACKETED = re.compile(r"\s*[(\[{<【〔]\s*(?:in )?([^()\[\]{}<>【】〔〕]+?)\s*[)\]}>】〕]")
@@ -32,7 +32,7 @@ RATE = re.compile(r"(sampl\w*|scan|acquisition|data) ?(rate|freq\w*)|fs|sr|abtas
 START = re.compile(r"start|x0")
 """The keys under which a file may state its time axis, as `setting_key` spells them."""
 _UNIT_IN_NAME = (
-    r"((?:[^(\[]|[(\[][^()\[\]]*[)\]])*?)\s*(?:\bin\s+|/\s*)(\S+)",  # not a slash inside brackets
+    r"(.*?)\s*(?:\bin\s+|/\s*)(\S+)",
     r"(CH\d+)(m?[VA])",
     r"(.+)[_ ](?-i:([mnuµμ]?s|sec\w*|[mu]V))",
 )
@@ -189,10 +189,16 @@ def heading_of(name: str, unit_cell: str = "") -> Heading:
     found += [(match[1], match[2]) for shape in _UNIT_IN_NAME if (match := re.fullmatch(shape, plain, re.IGNORECASE))]
     for rest, word in found:
         read = read_unit(word)
-        if read is None:
+        if read is None or (read.symbol == "s" and _ends_in_numerator(rest)):
             continue
         # In SPICE, V(a) is the voltage of the node a.
         may_be_node = rest in ("V", "I", "v", "i") and "/" not in word
         if not may_be_node or (read.symbol in "VA" and word != "A"):
             return Heading(rest.strip(), read)
     return Heading(name, read_unit(name) if re.fullmatch(r"(?i)(milli|micro|nano)?seconds?|[mu]s", name) else None)
+
+
+def _ends_in_numerator(text: str) -> bool:
+    """Whether a name was cut inside the brackets of a rate, as "v (yd" is from "v (yd/s)". "Time (t/s)" is no rate."""
+    is_open = re.search(r"[(\[][^)\]]*$", text) is not None
+    return is_open and not any(_TIME.fullmatch(word) for word in re.findall(r"[^\W_]+", text))

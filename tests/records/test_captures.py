@@ -187,7 +187,7 @@ def test_stamps_that_repeat_in_bursts_give_an_even_axis():
 
 @pytest.mark.parametrize(
     "name",
-    ["v (m/s)", "v [mm/s]", "v (furlong/s)", "v in cm/s", "v/(m/s)", "speed m/s", "gyro_rad_s", "slew V/us", "rad/s"],
+    ["v (m/s)", "v [mm/s]", "v (furlong/s)", "v in cm/s", "v/(m/s)", "SPEED MM/S", "gyro_rad_s", "slew V/us", "rad/s"],
 )
 def test_a_rate_is_no_time(name):
     capture = opened(f"{name},t/s\n" + rows("{v},{t}"))
@@ -195,7 +195,9 @@ def test_a_rate_is_no_time(name):
     assert capture.input[:, 0].tolist() == VALUES
 
 
-@pytest.mark.parametrize("name", ["t/ms", "t_1/ms", "Messzeit / ms", "Time (run A)/ms", "t in ms", "t_A_ms"])
+@pytest.mark.parametrize(
+    "name", ["t/ms", "t_1/ms", "Messzeit / ms", "Time (run A)/ms", "t in ms", "t_A_ms", "Zeit (t/ms)"]
+)
 def test_a_quantity_over_its_unit_is_still_a_time(name):
     assert opened(f"U/V,{name}\n" + rows("{v},{t}", step=1)).time == pytest.approx(np.arange(6) / 1000)
 
