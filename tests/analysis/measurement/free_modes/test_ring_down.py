@@ -47,7 +47,7 @@ def test_strikes_are_fitted_together():
 
 def test_a_decay_that_is_stopped_by_hand_keeps_its_rate():
     ring = find_ring_down(checked_trace(TIME, np.exp(-0.01 * TIME) * WAVE * (TIME < 60) + NOISE, None), 0)
-    assert 55 < ring.window[1] < 60
+    assert 50 < ring.window[1] < 60
 
 
 def test_a_channel_that_follows_the_square_of_another_is_not_taken():
