@@ -10,7 +10,7 @@ from tdas.analysis.measurement.identification.likelihood import Estimate
 from tdas.analysis.measurement.identification.noise_model import Noise, Source
 from tdas.analysis.measurement.identification.nonlinear_terms import motion_terms, reading_terms
 from tdas.analysis.measurement.identification.observations import Observations
-from tdas.analysis.measurement.identification.priors import COUPLING_WIDTH, LATENCY_WIDTH
+from tdas.analysis.measurement.identification.priors import COUPLING_WIDTH
 from tdas.analysis.measurement.identification.response_model import ResponseModel, slopes_of, system_of
 from tdas.analysis.measurement.signals.record import Record
 
@@ -142,7 +142,7 @@ def test_the_deviance_is_that_of_generalised_least_squares():
     weight, prior = np.linalg.inv(covariance), np.diag([1, 1, 0, 0]) / (COUPLING_WIDTH * DATA.swing) ** 2
     best = np.linalg.solve(columns.T @ weight @ columns + prior, columns.T @ weight @ DATA.y)
     left = DATA.y - columns @ best
-    penalty = best @ prior @ best + (LATENCY / LATENCY_WIDTH) ** 2
+    penalty = best @ prior @ best + (LATENCY / np.pi) ** 2 + (pole.real / 0.25) ** 2  # the frequency is its prior's own
     assert estimate.residues[0] == pytest.approx(complex(*best[:2]))
     assert estimate.deviance == pytest.approx(left @ weight @ left + np.linalg.slogdet(covariance)[1] + penalty)
 
