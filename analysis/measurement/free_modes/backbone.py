@@ -61,7 +61,7 @@ def mean_exponent(decays: Sequence[Decay], low: float = 0.0, high: float = math.
     misses = value - slope * time
     # The quiet end is the noisier, so each block's own miss enters the error (White, Econometrica 48, 817, 1980).
     scale = len(time) / (len(time) - len(times) - 1) / (time @ time)
-    rate_error, omega_error = (float(np.linalg.norm(time * part)) * scale for part in (misses.real, misses.imag))
+    rate_error, omega_error = (float(np.linalg.norm(time * part) * scale) for part in (misses.real, misses.imag))
     return BackbonePoint(math.exp(level.mean()), slope.real, slope.imag, rate_error, omega_error)
 
 

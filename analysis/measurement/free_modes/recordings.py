@@ -29,6 +29,8 @@ from tdas.analysis.measurement.signals.trace import FEWEST_SAMPLES, Trace
 _MOST_CHANNELS = 8  # whose envelopes are looked at
 _MANY_PERIODS = 250  # with so many the envelope is as precise as damped modes are, which would take long to fit
 _ENOUGH_PERIODS = 40  # for a backbone to say more than damped modes can
+_CLEAR_OF_NOISE = 2.5  # times the envelope's floor; nearer to it, noise bends the backbone
+_EXACT = 0.1  # of the rate: a sound fit that is so near to most of the backbone outweighs its noisy quiet end
 _SAME_OMEGA, _SAME_RATE = 0.05, 0.2  # relative differences within which two exponents tell the same story
 _STRONG = 0.1  # of the energy: with a second mode this strong, the envelope is a blend of the two
 _TWO_SIDED = 3.0  # times its other end: an envelope that changes so much is not steady, whatever else is known
@@ -74,7 +76,8 @@ def choose_channel(rings: Sequence[RingDown]) -> RingDown:
 
 
 def _from_envelope(ring: RingDown) -> Fit:
-    points = backbone_of(ring.decays, ring.period)
+    least = _CLEAR_OF_NOISE * ring.amplitudes[1] / ring.signal_to_noise
+    points = [point for point in backbone_of(ring.decays, ring.period) if point.amplitude > least]
     backbone = tuple(points) if depends_on_amplitude(points) else None
     limit = small_signal_limit(backbone) if backbone else None
     mode = overall_mode(ring.decays, backbone or (), limit or math.inf)
@@ -122,6 +125,9 @@ def _holds(modal: Fit, envelope: Fit) -> bool:
     if _has_several_modes(modal):
         return not modal.poor_model and any(_is_same_frequency(mode, seen) for mode in modal.modes)
     if envelope.backbone:
+        near = [math.isclose(point.rate, modal.measured.rate, rel_tol=_EXACT) for point in envelope.backbone]
+        if not modal.poor_model and sum(near) > len(near) / 2 and _is_same_frequency(modal.measured, seen):
+            return True
         quiet = envelope.backbone[-1]
         seen = Mode(quiet.rate, quiet.rate_error, quiet.omega, quiet.omega_error, quiet.amplitude, share=1.0)
     return _is_same(modal.measured, seen)
