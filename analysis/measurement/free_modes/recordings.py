@@ -30,7 +30,7 @@ _MOST_CHANNELS = 8  # whose envelopes are looked at
 _MANY_PERIODS = 250  # with so many the envelope is as precise as damped modes are, which would take long to fit
 _ENOUGH_PERIODS = 40  # for a backbone to say more than damped modes can
 _CLEAR_OF_NOISE = 2.5  # times the envelope's floor; nearer to it, noise bends the backbone
-_EXACT = 0.1  # of the rate: a sound fit that is so near to most of the backbone outweighs its noisy quiet end
+_EXACT = 0.1  # of the rate: a sound fit that is so near to half of the backbone outweighs its noisy quiet end
 _SAME_OMEGA, _SAME_RATE = 0.05, 0.2  # relative differences within which two exponents tell the same story
 _STRONG = 0.1  # of the energy: with a second mode this strong, the envelope is a blend of the two
 _TWO_SIDED = 3.0  # times its other end: an envelope that changes so much is not steady, whatever else is known
@@ -126,7 +126,7 @@ def _holds(modal: Fit, envelope: Fit) -> bool:
         return not modal.poor_model and any(_is_same_frequency(mode, seen) for mode in modal.modes)
     if envelope.backbone:
         near = [math.isclose(point.rate, modal.measured.rate, rel_tol=_EXACT) for point in envelope.backbone]
-        if not modal.poor_model and sum(near) > len(near) / 2 and _is_same_frequency(modal.measured, seen):
+        if not modal.poor_model and sum(near) >= len(near) / 2 and _is_same_frequency(modal.measured, seen):
             return True
         quiet = envelope.backbone[-1]
         seen = Mode(quiet.rate, quiet.rate_error, quiet.omega, quiet.omega_error, quiet.amplitude, share=1.0)
