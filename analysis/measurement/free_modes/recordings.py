@@ -33,7 +33,7 @@ _CLEAR_OF_NOISE = 2.5  # times the envelope's floor; nearer to it, noise bends t
 _EXACT = 0.1  # of the rate: a sound fit that is so near to half of the backbone outweighs its noisy quiet end
 _SAME_OMEGA, _SAME_RATE = 0.05, 0.2  # relative differences within which two exponents tell the same story
 _STRONG = 0.1  # of the energy: with a second mode this strong, the envelope is a blend of the two
-_TWO_SIDED = 3.0  # times its other end: an envelope that changes so much is not steady, whatever else is known
+_PLAIN_CHANGE = 3.0  # a factor between the ends of an envelope; from its top, the square of this is asked for
 
 
 def fit_recording(trace: Trace, fit_modes: Callable[[Trace], Fit]) -> Fit:
@@ -147,8 +147,14 @@ def _is_same(one: Mode, other: Mode) -> bool:
 
 
 def _with_trend_of_envelope(found: Fit) -> Fit:
-    """A signal that is still changing is not steady just because no rate could be measured."""
-    first, _, last = found.amplitudes
-    if found.measured is not None or found.motion != "transient" or max(first, last) <= _TWO_SIDED * min(first, last):
+    """A signal that plainly changes is not steady just because its rate is vague, or could not be measured."""
+    first, largest, last = found.amplitudes
+    if found.trend == "steady" and found.measured and found.measured.rate < 0 and largest > _PLAIN_CHANGE**2 * last:
+        return dataclasses.replace(found, trend="decaying") if found.motion in ("rest", "transient") else found
+    if (
+        found.measured is not None
+        or found.motion != "transient"
+        or max(first, last) <= _PLAIN_CHANGE * min(first, last)
+    ):
         return found
     return dataclasses.replace(found, trend="decaying" if first > last else "growing")
