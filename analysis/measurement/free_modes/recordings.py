@@ -122,8 +122,8 @@ def _holds(modal: Fit, envelope: Fit) -> bool:
     assert seen
     if modal.trend != "decaying" or modal.measured is None:
         return False
-    if _has_several_modes(modal):
-        return not modal.poor_model and any(_is_same_frequency(mode, seen) for mode in modal.modes)
+    if _has_several_modes(modal) and not modal.poor_model:
+        return any(_is_same_frequency(mode, seen) for mode in modal.modes)
     if envelope.backbone:
         near = [math.isclose(point.rate, modal.measured.rate, rel_tol=_EXACT) for point in envelope.backbone]
         if not modal.poor_model and sum(near) >= len(near) / 2 and _is_same_frequency(modal.measured, seen):
