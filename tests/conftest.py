@@ -19,6 +19,15 @@ def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests of serial ports share one worker. The system gives the name of a closed pseudo-terminal to the next one,
+    so a driver that reconnects to an unplugged mock could otherwise reach the mock of another worker."""
+    for item in items:
+        if item.path.parent.name in ("drivers", "firmware"):
+            item.add_marker(pytest.mark.xdist_group("pty"))
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     """In CI everything is installed, so a test that would skip has found a gap in the set-up."""
