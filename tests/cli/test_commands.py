@@ -14,6 +14,7 @@ FOCUS = f"--growth-rate 0.5 --frequency {math.pi}rad/s"
 COMMANDS = ["demo", "init", "list", "check", "tune", "run", "sweep", "analyze", "replay", "convert", "watch"]
 
 
+@pytest.mark.slow
 def test_the_demo():
     printed = subprocess.run([*TDAS, "demo", "--out", "here", "--json"], capture_output=True, check=True).stdout
     off, on = json.loads(printed)["segments"]

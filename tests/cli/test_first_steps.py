@@ -32,6 +32,7 @@ def test_a_run_with_no_name_gets_a_new_one_each_time():
     assert len(list(Path().glob("*.h5"))) == 2
 
 
+@pytest.mark.slow
 def test_only_replace_overwrites_a_report_and_never_a_log(log):
     before = Path("run.h5").read_bytes()
     tdas("analyze run.h5 --report r.svg")
@@ -95,6 +96,7 @@ def test_results_are_brief_at_a_prompt_and_draw_on_given_axes(log):
 
 
 @posix_only
+@pytest.mark.slow
 def test_the_status_line_keeps_its_end_in_80_columns():
     import termios
 

@@ -230,6 +230,7 @@ def test_too_many_bad_ticks_end_the_run_safe_with_a_whole_log():
 
 
 @pytest.mark.parametrize("name", ["generic", slow("serial")])
+@pytest.mark.slow
 def test_an_unplugged_instrument_is_reported_loudly(name, capfd):
     channel = WIRING[name][0][0].channel
     with serve(name) as server:
@@ -261,6 +262,7 @@ def test_a_serial_port_is_exclusive():
         subject(server, "serial").configured().open()
 
 
+@pytest.mark.slow
 def test_check_moves_no_output_unless_told():
     with serve("generic", Bench("wire", io_latency=0.02, input_gain=0.5, offset=0.1)) as server:
         server.bench.write(0, 0.123)

@@ -10,6 +10,7 @@ from helpers import tdas, write
 from tdas.mock_instruments import Bench, MockServer
 
 
+@pytest.mark.slow
 def test_check_claims_only_what_it_saw():
     with Awkward(renews=0.2) as box:
         Path("exp.toml").write_text(tomlkit.dumps(wired(box.serve(), rate=100)))

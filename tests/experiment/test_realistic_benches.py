@@ -32,6 +32,7 @@ def test_tune_finds_the_order_and_holds(name, states):
         assert tomllib.loads(Path("tuned.toml").read_text())["plant"] == tuned.experiment.plant
 
 
+@pytest.mark.slow
 def test_kicks_measure_a_quick_decay_whatever_plant_is_stated():
     quick = experiment({"control.gain": 9, "loop.duration": 8}, noise=1e-3, initial=[0, 0])
     run(dataclasses.replace(quick, kicks=Kicks(size=2.0, every=1.0)), "run.h5")

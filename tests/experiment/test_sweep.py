@@ -17,6 +17,7 @@ def assert_right_signs(points):
         assert abs(expected) < 0.2 or np.sign(point["rate"]) == np.sign(expected), point
 
 
+@pytest.mark.slow
 def test_a_sweep_measures_inside_and_outside_the_domain():
     write({"loop.rate": 100}, amplitude=1.0, noise=1e-3, bits=12)
     points = tdas("sweep exp.toml --gain -2:10:4 --delay 40ms:300ms:5 --out sweep.h5")["points"]

@@ -210,6 +210,7 @@ def test_a_killed_host_and_guard_leave_the_pin_safe():
         slow({"to host": 0.9}, 1.6, False),
     ],
 )
+@pytest.mark.slow
 def test_a_broken_link_leaves_the_pin_safe(damage, within, safe, monkeypatch):
     monkeypatch.setattr("tdas.drivers.rig.RESCUE_TIME", 0)
     quick = {"instruments.uno.silence": 1, "instruments.uno.timeout": 0.5, "instruments.uno.boot_time": 0.5}

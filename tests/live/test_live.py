@@ -135,6 +135,7 @@ def test_the_page_and_the_terminal_say_that_the_server_has_died(live, browser):
     assert child.poll() is None
 
 
+@pytest.mark.slow
 def test_data_that_are_two_seconds_old_look_stale(live, browser):
     """By the page's own clock, which the test moves on while no request can be answered."""
     browser.get(live[1])
@@ -153,6 +154,7 @@ def test_data_that_are_two_seconds_old_look_stale(live, browser):
     assert opacity["500"] == 1 and opacity["1800"] < 0.5
 
 
+@pytest.mark.slow
 def test_a_click_on_the_map_proposes_a_setting_and_the_page_follows_dark_mode(live, browser):
     from selenium.webdriver import ActionChains
 
@@ -184,6 +186,7 @@ def test_a_click_on_the_map_proposes_a_setting_and_the_page_follows_dark_mode(li
     wait_for(lambda: max(brightness()) < 50)
 
 
+@pytest.mark.slow
 def test_watch_is_read_only_and_leaves_the_log_as_it_is():
     run(experiment({"control.start": 2}, noise=1e-4), "run.h5")
     with open("run.h5", "rb") as file:

@@ -145,6 +145,7 @@ def test_sigterm_is_safe_inside_a_host(host):
         assert server.bench.levels[0] == 0.25
 
 
+@pytest.mark.slow
 def test_another_package_adds_a_driver_and_a_profile():
     for folder in ("lab_box", "lab_box-1.dist-info"):  # laid out as pip would install it
         Path("site", folder).mkdir(parents=True)
