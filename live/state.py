@@ -16,6 +16,7 @@ from tdas.analysis.measurement.signals.reading import MOST_ROWS, Reader, outline
 from tdas.analysis.model import Model
 from tdas.analysis.prediction.spectrum import domain, spectrum
 from tdas.base.errors import InputError, TdasError
+from tdas.base.rounding import rounded
 from tdas.controller.settings import Control
 from tdas.experiment.description.model import Experiment
 from tdas.experiment.description.on_board import as_run
@@ -129,7 +130,7 @@ class LiveState:
             if control is None or not len(log):
                 return
             experiment = Experiment.from_table(log.header.experiment)
-            rate, measured = experiment.loop.rate, float(f"{np.median(log.read('latency', 0, 200)):.1g}")
+            rate, measured = experiment.loop.rate, rounded(np.median(log.read("latency", 0, 200)), 1)
             start = log.find("tick", since + control.active * (control.delay + control.latency) * rate)
             rows = (start, min(len(log), start + MOST_ROWS))
             stamps, values, saturated = Reader(log, [0], experiment.outputs, rate).read(*rows)

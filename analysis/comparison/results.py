@@ -21,6 +21,7 @@ from tdas.records.recording import Header
 from tdas.records.timing import Timing
 
 _ENDINGS = {"rest": "at rest", "transient": "still changing", "periodic": "on a cycle", "chaotic": "in chaos"}
+_EXPONENT_KEYS = ("rate", "rate_error", "omega", "omega_error")
 _DERIVED = {  # the properties of a `Mode` that are reported beside its exponent, each with its wording
     "frequency": "frequency {} Hz",
     "quality_factor": "Q {}",
@@ -154,7 +155,6 @@ class Segment(Shown):
             root = min(near, key=lambda value: abs(value - exponent), default=None)
             return None if root is None else {"rate": root.real, "omega": root.imag}
 
-        keys = ("rate", "rate_error", "omega", "omega_error")
         backbone = [{"amplitude": p.amplitude, "rate": p.rate, "omega": p.omega} for p in found.backbone or ()]
         return {
             "start": self.start,
@@ -165,11 +165,11 @@ class Segment(Shown):
             "trend": found.trend,
             "motion": found.motion,
             "period": found.period,
-            "floquet": self.floquet and {key: getattr(self.floquet, key) for key in keys},
+            "floquet": self.floquet and {key: getattr(self.floquet, key) for key in _EXPONENT_KEYS},
             "remaining_force": self.orbit and self.orbit.remaining_force,
             "candidates": [{"order": r.order, "period": r.period, "mismatch": r.mismatch} for r in self.returns],
-            "measured": found.measured and {key: getattr(found.measured, key) for key in keys},
-            "predicted": self.predicted and {key: getattr(self.predicted, key) for key in keys},
+            "measured": found.measured and {key: getattr(found.measured, key) for key in _EXPONENT_KEYS},
+            "predicted": self.predicted and {key: getattr(self.predicted, key) for key in _EXPONENT_KEYS},
             "verdict": self.verdict,
             "cause": self.cause and self.cause.name,
             "cause_value": self.cause and self.cause.value,
@@ -296,9 +296,7 @@ class Analysis(Shown):
         """One row to a segment."""
         plain = ("start", "stop", "control", "gain", "delay", "trend", "verdict", "cause", "poor_model")
         ending = ("motion", "period", *_DERIVED_KEYS)
-        nested = [
-            (side, key) for side in ("measured", "predicted") for key in ("rate", "rate_error", "omega", "omega_error")
-        ]
+        nested = [(side, key) for side in ("measured", "predicted") for key in _EXPONENT_KEYS]
         with new_file(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
             writer = csv.writer(file)
             writer.writerow([*plain, *(f"{side}_{key}" for side, key in nested), *ending])

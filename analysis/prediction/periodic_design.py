@@ -8,6 +8,7 @@ import numpy as np
 
 from tdas.analysis.periodic_plant import PeriodicPlant
 from tdas.base.arrays import Array
+from tdas.base.rounding import rounded
 from tdas.controller.settings import Control
 
 _RUNG = 1.13  # from one gain to the next; a stable range that is narrower is of no use on a bench
@@ -90,6 +91,6 @@ def _best_gains(plants: Sequence[PeriodicPlant], memory: float, latency: int, ma
         [np.minimum(e_folds(plant, shortlist, memory, latency), _HOPELESS) for plant in plants[:_PLANTS]], axis=0
     )
     return [
-        Candidate(float(rate), Control(float(f"{gain:.4g}"), best.period, latency * best.cell, memory=memory))
+        Candidate(float(rate), Control(rounded(gain, 4), best.period, latency * best.cell, memory=memory))
         for rate, gain in zip((with_neighbours[places] + drawn) / 2, shortlist, strict=True)
     ]

@@ -5,6 +5,7 @@ import math
 
 from tdas.analysis.measurement.identification.plant_description import Identified
 from tdas.base.errors import NoSolutionError
+from tdas.base.rounding import rounded
 from tdas.base.units import show
 from tdas.experiment.description.model import Experiment
 from tdas.experiment.fixed_point.identifying import identify_plant
@@ -52,7 +53,7 @@ def tune_fixed_point(experiment: Experiment, session: Session, narrator: Narrato
         narrator.say(doubt)
 
     period = math.tau / plant.omega
-    duration = experiment.loop.duration or float(f"{_RUN_PERIODS * period:.2g}")
+    duration = experiment.loop.duration or rounded(_RUN_PERIODS * period, 2)
     tuned = dataclasses.replace(
         experiment,
         loop=dataclasses.replace(experiment.loop, duration=duration),

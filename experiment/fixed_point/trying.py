@@ -19,6 +19,7 @@ from tdas.analysis.measurement.identification.plant_description import Identifie
 from tdas.analysis.measurement.signals.record import Record
 from tdas.analysis.prediction.design import Design, design, design_at
 from tdas.base.errors import NoSolutionError
+from tdas.base.rounding import rounded
 from tdas.base.units import show
 from tdas.controller.settings import Control
 from tdas.experiment.fixed_point.identifying import Identification
@@ -218,4 +219,4 @@ def _describe(setting: Control) -> str:
 
 
 def _rounded(value: float) -> float:
-    return float(f"{value:.5g}")
+    return rounded(value, 5)

@@ -8,6 +8,7 @@ from tdas.analysis.measurement.free_modes.modes import Mode
 from tdas.analysis.periodic_plant import PeriodicPlant
 from tdas.analysis.prediction.orbits import ApproximateOrbit
 from tdas.analysis.prediction.periodic_design import Candidate, rate_of
+from tdas.base.rounding import rounded
 from tdas.controller.settings import Control
 from tdas.experiment.orbit.kicking import measure_exponent
 from tdas.experiment.orbit.refining import catches_from_afar
@@ -45,7 +46,7 @@ class Exponents:
             "chi": fitted.chi,
             "rate_error": fitted.error,
         }
-        return {"period": period} | {key: float(f"{value:.6g}") for key, value in values.items()}
+        return {"period": period} | {key: rounded(value, 6) for key, value in values.items()}
 
 
 def measure_exponents(caught: Caught, max_gain: float) -> Exponents:
@@ -64,7 +65,7 @@ def measure_exponents(caught: Caught, max_gain: float) -> Exponents:
     free, _ = measure_exponent(holder, hold, hold.changed({"enabled": False}), count=_RELEASES, kick_size=size)
     rates = {}
     for factor in _OTHER_GAINS:
-        other = chosen.changed({"gain": float(f"{chosen.gain * factor:.4g}")})
+        other = chosen.changed({"gain": rounded(chosen.gain * factor, 4)})
         mode, size = measure_exponent(holder, hold, other, count=_KICKS_AT_OTHER_GAINS, kick_size=size)
         if mode:
             rates[other.gain] = mode.rate

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+from tdas.base.rounding import rounded
 from tdas.base.units import show
 from tdas.experiment.description.model import Experiment
 from tdas.experiment.orbit.exponents import measure_exponents
@@ -32,7 +33,7 @@ def tune_orbit(experiment: Experiment, session: Session, turns: int, narrator: N
 
     if table := found.orbit_table(setting.delay):
         session.log_event("orbit", **table)
-    duration = experiment.loop.duration or float(f"{_RUN_PERIODS * setting.delay:.2g}")
+    duration = experiment.loop.duration or rounded(_RUN_PERIODS * setting.delay, 2)
     tuned = dataclasses.replace(
         experiment,
         loop=dataclasses.replace(experiment.loop, duration=duration),

@@ -17,6 +17,7 @@ from tdas.analysis.measurement.identification.transfer import Transfer, standard
 from tdas.analysis.model import Model
 from tdas.analysis.plant import Plant, StatedPlant
 from tdas.base.arrays import Array
+from tdas.base.rounding import rounded
 
 _BAND = (0.75, 1.0, 1.3)  # of the frequency: where a well-tuned loop has its exponents
 _VALUE_DIGITS, _ERROR_DIGITS = 6, 2  # significant digits in a table
@@ -129,7 +130,7 @@ def _rounded(value: Any, digits: int) -> Any:
     """A number, or nested lists of numbers, to so many significant digits. Text stays as it is."""
     if isinstance(value, list):
         return [_rounded(item, digits) for item in value]
-    return float(f"{value:.{digits}g}") if isinstance(value, float) else value
+    return rounded(value, digits) if isinstance(value, float) else value
 
 
 def describe_plant(transfer: Transfer, *, model_error: float = 0.0) -> Identified:
